@@ -1,0 +1,1 @@
+"""What members say and how it travels. Internal; use the `disah` package."""

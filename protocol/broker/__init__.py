@@ -1,0 +1,1 @@
+"""The broker's side: certificates, configuration, and running a node."""

@@ -1,0 +1,68 @@
+"""Errors. Each says what happened and what to do, and none holds a patient's value or a secret.
+
+`DisahError` is for our own operator. `Rejected` is a peer's fault: it is logged by its reason,
+which comes from a closed list, and blocks nothing.
+"""
+
+from collections.abc import Sequence
+from typing import Literal
+
+
+class DisahError(Exception):
+    """The work could not be done."""
+
+    exit_code = 1
+
+    def __init__(self, message: str, details: Sequence[str] = ()) -> None:
+        super().__init__("\n  ".join([message, *details]))
+        self.lines = [message, *(f"  {detail}" for detail in details)]
+
+
+class InputError(DisahError, ValueError):
+    """A file or an argument is wrong, or the data do not determine the model."""
+
+    exit_code = 2
+
+
+class RefusedError(DisahError):
+    """A disclosure rule refused a release."""
+
+    exit_code = 3
+
+
+class VerificationError(DisahError):
+    """A log, a signature or a fingerprint is not what it claims to be."""
+
+    exit_code = 4
+
+
+class TransportError(DisahError):
+    """The broker or the folder cannot be used just now. Nothing is lost; try again."""
+
+
+Reason = Literal[
+    "oversized",
+    "malformed",
+    "unsupported-version",
+    "misaddressed",
+    "undecryptable",
+    "unknown-sender",
+    "revoked-sender",
+    "bad-signature",
+    "expired",
+    "wrong-shape",
+    "unexpected",
+    "late",
+    "second-request",
+    "small-count",
+    "bad-peers",
+    "too-many",
+]
+
+
+class Rejected(Exception):
+    """A message that must not be acted on."""
+
+    def __init__(self, reason: Reason) -> None:
+        super().__init__(reason)
+        self.reason = reason

@@ -1,0 +1,141 @@
+"""The signed header of every message, and the bodies that carry no figures."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from protocol.errors import Reason, Rejected
+from protocol.labels import fold
+from protocol.study import FEWEST_MASKED_SITES, MOST_SITES, Study
+from protocol.wire import Checkpoint, Fingerprint, Hash, Model, Moment, Name, frame, parse, sha256
+
+Role = Literal["site", "coordinator"]
+MessageType = Literal["request", "answer", "refusal", "result", "end", "receipt"]
+Rule = Literal[
+    "min_patients",
+    "min_events",
+    "min_risk_set",
+    "min_exits",
+    "rare_category",
+    "dominance",
+    "overlap",
+    "scope",
+]
+RoundNumber = Annotated[int, Field(ge=0, le=99)]
+
+ROLES: tuple[Role, ...] = ("site", "coordinator")
+
+
+def opposite(role: Role) -> Role:
+    return "site" if role == "coordinator" else "coordinator"
+
+
+class Header(Model):
+    version: Literal[1] = 1
+    type: MessageType
+    network: Hash
+    sender: Name
+    recipient: Name
+    role: Role
+    """The recipient's role. The sender acts in the other one."""
+    study: Hash
+    round: RoundNumber
+    answers: Hash | None = None
+    """The id of the request that is answered or refused, or of the message that is receipted."""
+    waived: tuple[Rule, ...] = ()
+    """Those of the steward's waivers that the coordinator's own check would otherwise trip on."""
+    issued: Moment
+    expires: Moment
+    checkpoint: Checkpoint
+
+
+def message_id(header: bytes, body_sha256: str) -> str:
+    """Names the exact content, whichever key signs it and however often it is sealed."""
+    return sha256(frame(b"disah/1/id", header, body_sha256.encode()))
+
+
+@dataclass(frozen=True)
+class Message:
+    """A header and a body as the exact bytes that are signed."""
+
+    header_bytes: bytes
+    body: bytes
+
+    @cached_property
+    def header(self) -> Header:
+        return parse(Header, self.header_bytes)
+
+    @cached_property
+    def body_sha256(self) -> str:
+        return sha256(self.body)
+
+    @property
+    def id(self) -> str:
+        return message_id(self.header_bytes, self.body_sha256)
+
+
+class Charter(Model):
+    """One opening of a study. The SHA-256 of its exact text is the study's hash."""
+
+    study: Study
+    coordinator: Name
+    sites: Annotated[tuple[Name, ...], Field(min_length=1, max_length=MOST_SITES)]
+    roster: Fingerprint
+    opened: Moment
+    nonce: Hash
+    follows: Hash | None = None
+    """The opening that this one replaces, after it lost a site."""
+    without: Annotated[tuple[Name, ...], Field(max_length=MOST_SITES)] = ()
+    """The sites that it lost."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if list(self.sites) != sorted(set(self.sites)):
+            raise ValueError("sites are listed in order, each once")
+        if self.study.masked and len(self.sites) < FEWEST_MASKED_SITES:
+            raise ValueError("too few sites to mask")
+        return self
+
+
+def is_chosen(choice: str | None, name: str | None, study: str | None) -> bool:
+    """Whether a person's choice is a study's name, or the start of its hash. None chooses all."""
+    if choice is None:
+        return True
+    return fold(choice) == fold(name or "") or (
+        len(choice) >= 4 and (study or "").startswith(choice)
+    )
+
+
+class FromCoordinator(Model):
+    """Each of a coordinator's messages carries the charter, so they make sense in any order."""
+
+    charter: Annotated[str, Field(max_length=2 << 20)]
+
+    def opened_charter(self, header: Header) -> Charter:
+        charter = parse(Charter, self.charter)
+        if sha256(self.charter.encode()) != header.study or charter.coordinator != header.sender:
+            raise Rejected("unexpected")
+        if header.recipient not in charter.sites:
+            raise Rejected("misaddressed")
+        return charter
+
+
+Ending = Literal["cancelled", "failed", "replaced", "left-out"]
+
+
+class End(FromCoordinator):
+    """The study is over for the recipient, without a result."""
+
+    reason: Ending
+
+
+class Refusal(Model):
+    """The names of the rules that refused, and nothing else. None listed: the steward said no."""
+
+    rules: Annotated[tuple[Rule, ...], Field(max_length=8)]
+
+
+class Receipt(Model):
+    rejected: Reason | None = None

@@ -1,0 +1,62 @@
+"""Envelopes as files, in FOLDER/RECIPIENT.ROLE/. For one machine, or for carrying by hand."""
+
+import secrets
+import time
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+from protocol.envelope import LARGEST_ENVELOPE, Envelope
+from protocol.errors import TransportError
+from protocol.files import write_file
+from protocol.messages import Role
+from protocol.transports.base import Delivery
+
+POLL_SECONDS = 0.02
+
+
+class FolderTransport:
+    def __init__(self, folder: Path, name: str, role: Role) -> None:
+        self._folder = folder
+        self._inbox = folder / f"{name}.{role}"
+
+    def send(self, envelope: Envelope) -> None:
+        label = envelope.label
+        box = self._folder / f"{label.recipient}.{label.role}"
+        name = f"{time.time_ns():020d}-{label.sender}-{secrets.token_hex(4)}.envelope"
+        try:
+            box.mkdir(parents=True, exist_ok=True)
+            write_file(box / name, envelope.data)
+        except OSError as error:
+            raise self._unusable(error) from None
+
+    def receive(self, wait: float) -> Iterator[Delivery]:
+        until = time.monotonic() + wait
+        try:
+            while not (paths := self._waiting()) and time.monotonic() < until:
+                time.sleep(POLL_SECONDS)
+            for path in paths:
+                with path.open("rb") as file:
+                    data = file.read(LARGEST_ENVELOPE + 1)
+                yield Delivery(data, partial(self._remove, path))
+        except OSError as error:
+            raise self._unusable(error) from None
+
+    def close(self) -> None:
+        """Nothing is held open."""
+
+    def _waiting(self) -> list[Path]:
+        found = self._inbox.glob("[!.]*.envelope")
+        return sorted(path for path in found if path.is_file() and not path.is_symlink())
+
+    def _remove(self, path: Path) -> None:
+        try:
+            path.unlink(missing_ok=True)
+        except OSError as error:
+            raise self._unusable(error) from None
+
+    def _unusable(self, error: OSError) -> TransportError:
+        return TransportError(
+            f"The envelope folder {self._folder} cannot be used ({error.strerror}). Check that it "
+            "is mounted, writable and not full; nothing is lost."
+        )
