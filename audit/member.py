@@ -1,0 +1,180 @@
+"""A member's folder: its keys, pinned roster, policy and log."""
+
+import os
+import re
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+
+from audit import policy
+from audit.log import Log
+from audit.policy import Policy
+from audit.store import Store
+from protocol.errors import InputError
+from protocol.files import private_folder, read_text, read_toml, write_file
+from protocol.identity import Identity, Signed, new_identity
+from protocol.keyfile import Secrets, read_secrets, write_secrets
+from protocol.results import StudyResult, result_json
+from protocol.roster import Roster, open_roster
+from protocol.wire import is_name, parse, sha256
+
+DATABASE = "member.db"
+KEYS = "keys.json"
+CARD = "card.json"
+
+
+def passphrase_from_environment() -> str:
+    if path := os.environ.get("DISAH_PASSPHRASE_FILE"):
+        return read_text(Path(path)).rstrip("\n")
+    if passphrase := os.environ.get("DISAH_PASSPHRASE"):
+        return passphrase
+    raise InputError(
+        "A passphrase is needed. Run this in a terminal, or set DISAH_PASSPHRASE_FILE or "
+        "DISAH_PASSPHRASE."
+    )
+
+
+class Member:
+    """Keys are unlocked only when something is to be signed, so reading needs no passphrase."""
+
+    def __init__(
+        self,
+        home: Path,
+        ask_passphrase: Callable[[], str] = passphrase_from_environment,
+        clock: Callable[[], float] = time.time,
+    ) -> None:
+        if not (home / DATABASE).is_file():
+            raise InputError(
+                f"{home} is not a member's folder. Give the right one with --home or DISAH_HOME, "
+                "or make one with `disah init NAME`."
+            )
+        self.home, self.clock = home, clock
+        self.store = Store(home / DATABASE)
+        self.name = self.store.fact("name") or ""
+        self.log = Log(self.store, self.name, lambda: self.identity, clock)
+        self._ask_passphrase = ask_passphrase
+        self._passphrase: str | None = None
+        self._roster: Roster | None = None
+
+    @cached_property
+    def secrets(self) -> Secrets:
+        def ask() -> str:
+            return self._passphrase or self._ask_passphrase()
+
+        secrets, self._passphrase = read_secrets(self.home / KEYS, ask)
+        return secrets
+
+    def reload_secrets(self) -> Secrets:
+        self.__dict__.pop("secrets", None)
+        return self.secrets
+
+    def save_secrets(self, secrets: Secrets) -> None:
+        write_secrets(self.home / KEYS, secrets, self._passphrase)
+        self.secrets = secrets
+
+    @property
+    def identities(self) -> dict[str, Identity]:
+        """Every generation of keys. Another process may have added one since we read the file."""
+        if self.secrets.identities[-1].card.fingerprint != self.store.fact("newest_key"):
+            self.reload_secrets()
+        return {identity.card.fingerprint: identity for identity in self.secrets.identities}
+
+    @property
+    def identity(self) -> Identity:
+        """The keys in use."""
+        try:
+            return self.identities[self.store.fact("key") or ""]
+        except KeyError:
+            raise InputError(
+                f"{self.home / KEYS} lacks the key that this member's log is signed with. Restore "
+                "the whole folder from one backup."
+            ) from None
+
+    @property
+    def pinned(self) -> Roster | None:
+        digest = self.store.fact("roster")
+        if digest and (self._roster is None or sha256(self._roster.signed.encode()) != digest):
+            self._roster = open_roster(parse(Signed, self.log.body(digest) or b""))
+        return self._roster if digest else None
+
+    @property
+    def roster(self) -> Roster:
+        if (roster := self.pinned) is None:
+            raise InputError(
+                f"{self.name} has not joined a network. Run `disah network join ROSTER`, or "
+                "`disah network create NAME`."
+            )
+        return roster
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        _ = self.secrets  # Any prompt for the passphrase comes before the lock is taken.
+        with self.store.transaction():
+            yield
+
+    def read_policy(self) -> Policy:
+        return read_toml(self.home / policy.FILE, Policy)
+
+    def policy(self) -> Policy:
+        """The policy in force. A change is logged before anything is judged under it."""
+        current = self.read_policy()
+        if sha256(current.encode()) != self.store.fact("policy"):
+            with self.transaction():
+                digest = self.log.keep(current.encode())
+                self.log.append("policy", body_sha256=digest, min_cell=current.floor)
+                self.store.set_fact("policy", digest)
+        return current
+
+    def result_path(self, study: str) -> Path:
+        words = re.findall(r"[a-z0-9]+", self.log.charter(study).study.name.lower())
+        return self.home / "results" / f"{'-'.join(words)[:40] or 'study'}-{study[:8]}/result.json"
+
+    def save_result(self, study: str, result: StudyResult) -> None:
+        path = self.result_path(study)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_file(path, result_json(result))
+
+    def close(self) -> None:
+        self.store.close()
+
+
+def create_member(
+    home: Path,
+    name: str,
+    *,
+    passphrase: str | None = None,
+    policy_text: str = policy.TEMPLATE,
+    pseudonym_key: bytes | None = None,
+    clock: Callable[[], float] = time.time,
+) -> Member:
+    if not is_name(name):
+        raise InputError(
+            "A member's name is up to 48 lower-case letters, digits and hyphens, such as st-marys."
+        )
+    if (home / DATABASE).exists() or (home / KEYS).exists():
+        raise InputError(f"{home} already holds a member's keys and log. Choose another --home.")
+    private_folder(home)
+    if not any(home.iterdir()):
+        home.chmod(0o700)
+    identity = new_identity(name, clock())
+    secrets = Secrets(
+        identities=(identity,),
+        pseudonym_key=pseudonym_key or os.urandom(32),
+        vault_key=os.urandom(32),
+    )
+    write_secrets(home / KEYS, secrets, passphrase)
+    write_file(home / CARD, identity.card.encode())
+    if not (home / policy.FILE).exists():
+        write_file(home / policy.FILE, policy_text)
+    store = Store(home / DATABASE, create=True)
+    with store.transaction():
+        store.set_fact("name", name)
+        store.set_fact("key", identity.card.fingerprint)
+        store.set_fact("newest_key", identity.card.fingerprint)
+        Log(store, name, lambda: identity, clock).append("key", card=identity.card)
+    store.close()
+    member = Member(home, lambda: passphrase or "", clock)
+    member.policy()
+    return member

@@ -1,0 +1,61 @@
+"""A site's policy. It belongs to the site: a study can ask for more protection, never less."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from protocol.labels import Text
+from protocol.study import Method, MinCell, Study
+from protocol.wire import Model, Name
+
+FILE = "policy.toml"
+PRESETS = {"default": 5, "cms": 11, "all-of-us": 21}
+
+TEMPLATE = """\
+# This site's disclosure policy. Every change is logged. See docs/stewards.md.
+
+# Counts from 1 to k - 1 are "small", and never leave: default (k = 5), cms (11), all-of-us (21).
+preset = "default"
+# Or give k itself. With 1, no rule applies but the lists below.
+# min_cell = 5
+
+# A steward approves once per "study", or every "message"; or answers are "automatic".
+approval = "study"
+
+# What studies may ask for. A list that is left out allows anything.
+# coordinators = ["university"]
+# methods = ["stratified", "unstratified", "odach"]
+# columns = ["days", "event", "age"]
+
+# Answer masked studies only.
+# require_masking = true
+# In a masked study, the fewest other sites to hide among, not counting the coordinator.
+# min_peers = 2
+# Let another site's cover excuse rare_category and dominance in a masked study.
+# rely_on_masking = true
+"""
+
+
+class Policy(Model):
+    preset: Literal["default", "cms", "all-of-us"] = "default"
+    min_cell: MinCell | None = None
+    approval: Literal["study", "message", "automatic"] = "study"
+    coordinators: tuple[Name, ...] | None = None
+    methods: tuple[Method, ...] | None = None
+    columns: tuple[Text, ...] | None = None
+    require_masking: bool = False
+    min_peers: Annotated[int, Field(ge=1)] = 1
+    rely_on_masking: bool = False
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.preset != "default" and self.floor < PRESETS[self.preset]:
+            raise ValueError(f"'min_cell' is below the {self.preset} preset. Remove one of them")
+        return self
+
+    @property
+    def floor(self) -> int:
+        return self.min_cell or PRESETS[self.preset]
+
+    def min_cell_for(self, study: Study) -> int:
+        return max(self.floor, study.min_cell or 1)
