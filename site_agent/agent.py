@@ -1,0 +1,97 @@
+"""The site's role: take in requests, results and endings, and work on what is due."""
+
+from audit.gate import Gate
+from audit.member import Member
+from protocol.envelope import Verified
+from protocol.errors import Rejected
+from protocol.messages import End, Role
+from protocol.records import records
+from protocol.results import Conclusion
+from protocol.rounds import Request
+from protocol.study import LONGEST_WAIT
+from protocol.wire import parse
+from site_agent import fixing
+from site_agent.admission import check_request
+from site_agent.drafting import Drafter
+from site_agent.requests import Requests
+
+MOST_OPEN_STUDIES = 200
+"""From any one coordinator."""
+
+
+class SiteAgent:
+    role: Role = "site"
+
+    def __init__(self, member: Member) -> None:
+        self._member, self._requests, self._drafter = member, Requests(member), Drafter(member)
+        self._retried: set[str] = set()
+
+    def accept(self, message: Verified) -> None:
+        handlers = {"request": self._on_request, "result": self._on_result, "end": self._on_end}
+        if message.header.type not in handlers:
+            raise Rejected("unexpected")
+        handlers[message.header.type](message)
+
+    def _on_request(self, message: Verified) -> None:
+        member, header = self._member, message.header
+        request = parse(Request, message.body)
+        charter = request.opened_charter(header)
+        if first := self._requests.in_round(header.study, header.round):
+            if member.log.message(first["message"]).body != message.body:
+                raise Rejected("second-request")
+            if first["reply"]:
+                Gate(member).repeat(first["reply"])
+            return
+        known = self._requests.study(header.study)
+        if known and known["status"] != "open":
+            raise Rejected("late")
+        sql = "SELECT count(*) FROM site_studies WHERE status = 'open' AND coordinator = ?"
+        if not known and member.store.value(sql, header.sender) >= MOST_OPEN_STUDIES:
+            raise Rejected("too-many")
+        check_request(request, header, charter, self._requests.earlier(header.study), member.roster)
+        self._requests.note_study(message, request.charter, charter)
+        self._requests.add(message)
+
+    def _on_result(self, message: Verified) -> None:
+        study, conclusion = message.header.study, parse(Conclusion, message.body)
+        charter, result = conclusion.opened_charter(message.header), conclusion.result
+        known = self._requests.study(study)
+        if not self._requests.has_answered(study) or not known or known["ending"] == "finished":
+            raise Rejected("unexpected")
+        result.check()
+        if result.definition != charter.study or result.method != charter.study.method:
+            raise Rejected("wrong-shape")
+        self._requests.end(study, "finished")
+        self._member.save_result(study, result)
+        records.info("result saved", file=str(self._member.result_path(study)))
+
+    def _on_end(self, message: Verified) -> None:
+        end = parse(End, message.body)
+        self._requests.note_study(message, end.charter, end.opened_charter(message.header))
+        known = self._requests.study(message.header.study)
+        if known and known["status"] == "open":
+            self._requests.end(message.header.study, end.reason)
+
+    def work(self) -> None:
+        member = self._member
+        self._end_abandoned()
+        for waiting in self._requests.waiting():
+            # A file share that was away can come back unchanged, so each run tries a problem once.
+            untried = waiting.status == "problem" and waiting.id not in self._retried
+            if untried or waiting.stamp != self._drafter.stamp(waiting):
+                self._retried.add(waiting.id)
+                self._drafter.advance(waiting)
+        fixing.erase_unused(member)
+        in_use = member.store.rows("SELECT cohort FROM site_studies WHERE cohort NOT NULL")
+        self._drafter.forget_unless({row[0] for row in in_use})
+
+    def _end_abandoned(self) -> None:
+        member, now = self._member, self._member.clock()
+        expired = {waiting.study for waiting in self._requests.waiting() if waiting.expires < now}
+        for row in member.store.rows("SELECT * FROM site_studies WHERE status = 'open'"):
+            revoked = row["coordinator"] not in member.roster.active
+            if revoked or row["study"] in expired or row["expires"] + LONGEST_WAIT < now:
+                ending = "its coordinator was revoked" if revoked else "expired"
+                with member.transaction():
+                    member.log.append("study", row["study"], reason=ending)
+                    self._requests.end(row["study"], ending)

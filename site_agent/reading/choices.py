@@ -1,0 +1,66 @@
+"""Columns with a fixed set of values: categories, flags and the event."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from protocol.errors import InputError
+from protocol.files import suggestion
+from protocol.labels import label_key
+from site_agent.reading.table import MISSING, Column
+
+NO = ("0", "no", "n", "false", "f")
+YES = ("1", "yes", "y", "true", "t")
+ABSENT, UNKNOWN = -1, -2
+
+
+def spellings(
+    column: str, choices: Mapping[str, Sequence[str]], codes: Mapping[str, Sequence[str]]
+) -> dict[str, int]:
+    """Each accepted spelling's place among the choices. A site's codes replace the usual ones."""
+    places = {label_key(choice): place for place, choice in enumerate(choices)}
+    accepted = dict(enumerate(choices.values()))
+    for choice, own in codes.items():
+        if label_key(choice) not in places:
+            raise InputError(
+                f"The data settings give codes for '{choice}' in the column '{column}', whose "
+                f"values are {', '.join(choices)}.{suggestion(choice, choices)} Correct them."
+            )
+        accepted[places[label_key(choice)]] = own
+    found: dict[str, int] = {}
+    for place, written in accepted.items():
+        for key in map(label_key, written):
+            if found.setdefault(key, place) != place:
+                raise InputError(
+                    f"By the data settings, '{key}' means two things in the column '{column}'. "
+                    "Give codes for every one of its values, each code once."
+                )
+    return found
+
+
+def read_choices(
+    column: Column, accepted: Mapping[str, int], missing: Iterable[str], problem: str, remedy: str
+) -> NDArray[np.int16]:
+    """Each row's place among the choices, or ABSENT."""
+    meaning = dict.fromkeys(MISSING, ABSENT) | dict(accepted)
+    for code in map(label_key, missing):
+        meaning.setdefault(code, ABSENT)
+
+    def place(cell: object) -> int:
+        key = label_key(cell)
+        # "1,0" is how a spreadsheet with decimal commas may write the code 1.
+        whole, comma, zeros = key.partition(",")
+        if key not in meaning and comma and zeros in ("0", "00"):
+            key = label_key(whole)
+        return meaning.get(key, UNKNOWN)
+
+    rows, cells = column.distinct()
+    found = [place(cell) for cell in cells]
+    if column.value_labels:
+        # Statistical packages store codes with labels. Labels say more, where they can be read.
+        labelled = [place(column.value_labels.get(cell, cell)) for cell in cells]
+        found = found if UNKNOWN in labelled else labelled
+    places = np.array(found, dtype=np.int16)[rows]
+    column.refuse(places == UNKNOWN, problem, remedy)
+    return np.asarray(places)

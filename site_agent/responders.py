@@ -1,0 +1,146 @@
+"""What a site computes in each round. Pure: a fixed cohort and a question in, figures out."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from audit.evidence import Evidence
+from audit.findings import small
+from audit.rules.counts import METRIC_DECIMALS, supports_auc, supports_c_index
+from hazards import cox, unstratified
+from hazards.arrays import Floats
+from hazards.discrimination import risk_score, with_intervals
+from hazards.estimator import Sums, own_sums
+from hazards.solving import Fit, NoFitError, solve
+from protocol import rounds
+from protocol.results import ModelName, ModelScores, Score
+from protocol.rounds import Question, Round, Values
+from protocol.study import Study
+
+BOOTSTRAP_SEED = 0
+"""Fixed, so that asking again gives the same intervals and there is no noise to average away."""
+
+
+def _counts(evidence: Evidence) -> dict[str, Any]:
+    cohort, k = evidence.cohort, evidence.min_cell
+    revealing = small([cohort.events, cohort.patients - cohort.events], k)
+    return {
+        "patients": cohort.patients,
+        "events": None if revealing else cohort.events,
+        "dropped": None if small(cohort.dropped, k) else cohort.dropped,
+    }
+
+
+def _site_sums(evidence: Evidence, sums: Sums) -> rounds.SiteSums:
+    return rounds.SiteSums(a=sums.a, d=sums.d, b=sums.b, **_counts(evidence))
+
+
+def _cox_fit(evidence: Evidence, fit: Fit | None) -> rounds.CoxFit:
+    figures = vars(fit) if fit else {"estimate": None, "covariance": None}
+    return rounds.CoxFit(**figures, **_counts(evidence))
+
+
+def _rows(evidence: Evidence) -> tuple[Any, Any, Any]:
+    return evidence.cohort.time, evidence.cohort.event, evidence.cohort.x
+
+
+def _cell_totals(evidence: Evidence) -> unstratified.CellTotals:
+    if not isinstance(totals := evidence.memo.get("totals"), unstratified.CellTotals):
+        time, event, x = _rows(evidence)
+        time = time if evidence.cell_time is None else evidence.cell_time
+        totals = evidence.memo["totals"] = unstratified.cell_totals(time, event, x)
+    return totals
+
+
+def _join(study: Study, evidence: Evidence, question: rounds.Nothing) -> Values:
+    return rounds.Nothing()
+
+
+def _sums(study: Study, evidence: Evidence, question: rounds.Nothing) -> Values:
+    return _site_sums(evidence, own_sums(*_rows(evidence)))
+
+
+def _times(study: Study, evidence: Evidence, question: rounds.Nothing) -> Values:
+    return rounds.Times(times=_cell_totals(evidence).times)
+
+
+def _risk_sets(study: Study, evidence: Evidence, question: rounds.Times) -> Values:
+    counts, sums = unstratified.risk_sets(_cell_totals(evidence), question.times)
+    return rounds.RiskSets(counts=counts, sums=sums)
+
+
+def _pooled_sums(study: Study, evidence: Evidence, question: rounds.Means) -> Values:
+    sums = unstratified.sums_about(_cell_totals(evidence), question.times, question.means)
+    return _site_sums(evidence, sums)
+
+
+def _local_cox(study: Study, evidence: Evidence, question: rounds.Nothing) -> Values:
+    return _cox_fit(evidence, cox.local_fit(*_rows(evidence)))
+
+
+def _cox_slope(study: Study, evidence: Evidence, question: rounds.CoxStart) -> Values:
+    slope = cox.Likelihood(*_rows(evidence)).at(question.start)
+    # An overflow means that all weight is on one patient, which it is for the gate to refuse.
+    gradient, information = (
+        np.nan_to_num(part, posinf=0, neginf=0) for part in (slope.gradient, slope.information)
+    )
+    return rounds.CoxSlope(gradient=gradient, information=information)
+
+
+def _cox_surrogate(study: Study, evidence: Evidence, question: rounds.CoxTotals) -> Values:
+    total = cox.Slope(0.0, question.gradient, question.information)
+    lead = cox.Likelihood(*_rows(evidence))
+    return _cox_fit(evidence, cox.surrogate_fit(lead, question.start, total, question.patients))
+
+
+def own_fit(study: Study, evidence: Evidence) -> Fit | None:
+    if study.method == "odach":
+        return cox.local_fit(*_rows(evidence))
+    with suppress(NoFitError):
+        return solve(own_sums(*_rows(evidence)))
+    return None
+
+
+def _validation(study: Study, evidence: Evidence, question: rounds.Models) -> Values:
+    models = dict(zip(question.names, question.estimates, strict=True))
+    if local := own_fit(study, evidence):
+        models["local"] = local.estimate
+    scores = (_scores(study, evidence, name, estimate) for name, estimate in models.items())
+    return rounds.Scores(validation=tuple(scores))
+
+
+def _scores(study: Study, evidence: Evidence, name: ModelName, estimate: Floats) -> ModelScores:
+    held_out, k, times = evidence.held_out, evidence.min_cell, study.auc_times
+    scores: list[Score | None] = [None] * (len(times) + 2)
+    if held_out is not None and supports_c_index(held_out, k):
+        held_out = held_out.take(np.argsort(held_out.pseudonyms))
+        risk = risk_score(held_out.x, estimate, held_out.x[0])
+        table = with_intervals(held_out.time, held_out.event, risk, times, BOOTSTRAP_SEED)
+        supported = [supports_auc(held_out, time, k) for time in times]
+        for place, allowed in enumerate([True, *supported, all(supported)]):
+            if allowed and not np.isnan(table[place]).any():
+                value, low, high = (round(v, METRIC_DECIMALS) for v in table[place].tolist())
+                scores[place] = Score(value=value, ci_low=low, ci_high=high)
+    return ModelScores(
+        model=name, c_index=scores[0], auc=tuple(scores[1:-1]), integrated_auc=scores[-1]
+    )
+
+
+RESPONDERS: Mapping[Round, Callable[[Study, Evidence, Any], Values]] = {
+    rounds.JOIN: _join,
+    rounds.SUMS: _sums,
+    rounds.TIMES: _times,
+    rounds.RISK_SETS: _risk_sets,
+    rounds.POOLED_SUMS: _pooled_sums,
+    rounds.COX_FIT: _local_cox,
+    rounds.COX_SLOPE: _cox_slope,
+    rounds.COX_SURROGATE: _cox_surrogate,
+    rounds.VALIDATION: _validation,
+}
+
+
+def respond(step: Round, study: Study, evidence: Evidence, question: Question) -> Values:
+    with np.errstate(all="ignore"):  # A message cannot hold what overflows; see `Array`.
+        return RESPONDERS[step](study, evidence, question)

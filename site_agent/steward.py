@@ -1,0 +1,134 @@
+"""A steward's decisions. Approving and releasing are one transaction, on the stored draft, so what
+is approved is exactly what is sent."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from audit.gate import Draft, Gate, changed_sites
+from audit.judging import Judgement
+from audit.log import storable
+from audit.member import Member
+from protocol.errors import InputError, RefusedError, Rejected
+from protocol.labels import fold
+from protocol.messages import Charter, Rule
+from protocol.wire import sha256
+from site_agent import fixing
+from site_agent.drafting import Drafter
+from site_agent.requests import Requests, Waiting
+
+LONGEST_NOTE = 2000
+
+
+@dataclass(frozen=True, repr=False)
+class Pending:
+    id: str
+    """Names the request and the exact draft: it changes if the draft does."""
+    waiting: Waiting
+    charter: Charter
+    changed_sites: list[str]
+
+
+class Steward:
+    def __init__(self, member: Member) -> None:
+        self._member, self._gate = member, Gate(member)
+        self._requests, self._drafter = Requests(member), Drafter(member)
+
+    def pending(self) -> list[Pending]:
+        found = []
+        for waiting in self._requests.waiting():
+            if waiting.expires >= self._member.clock():
+                name = sha256(waiting.id.encode() + (self._requests.draft(waiting.id) or b""))[:12]
+                charter = self._member.log.charter(waiting.study)
+                changed = changed_sites(self._member, waiting.study, charter)
+                found.append(Pending(name, waiting, charter, changed))
+        return found
+
+    def find(self, choice: str) -> Pending:
+        """By id or by the study's name."""
+        pending = self.pending()
+        found = [item for item in pending if item.id == choice] or [
+            item for item in pending if fold(item.charter.study.name) == fold(choice)
+        ]
+        if len(found) != 1:
+            cause = "names several requests" if found else "is not waiting, or no longer as it was"
+            raise InputError(f"'{choice}' {cause}. Take an id from `disah site pending`.")
+        return found[0]
+
+    def review(self, item: Pending) -> tuple[Draft, Judgement] | None:
+        """The draft and the verdicts on it as of now; None if there is no draft."""
+        if (draft := self._drafter.held_draft(item.waiting)) is None:
+            return None
+        try:
+            return draft, self._gate.judge(draft)
+        except Rejected:
+            return None
+
+    def approve(
+        self, choice: str, steward: str, waive: Collection[Rule] = (), reason: str | None = None
+    ) -> Pending:
+        member, steward = self._member, _given(steward, "--by")
+        if waive or reason is not None:
+            reason = _given(reason, "--reason")
+        with member.transaction():
+            item, mode = self.find(choice), member.policy().approval
+            if (reviewed := self.review(item)) is None:
+                raise InputError(
+                    f"There is no draft to approve. {item.waiting.problem or ''} Then run "
+                    "`disah site run --once`."
+                )
+            (draft, before), study = reviewed, item.waiting.study
+            if needless := set(waive) - set(before.having("fail")):
+                raise InputError(f"{', '.join(sorted(needless))} does not fail. Leave out --waive.")
+            if waive:
+                rules = tuple(dict.fromkeys(waive))
+                member.log.append("waiver", study, steward=steward, rules=rules, reason=reason)
+            member.log.append(
+                "approval",
+                study,
+                steward=steward,
+                extent="message" if mode == "message" else "study",
+                message=item.waiting.id,
+                body_sha256=sha256(draft.body),
+                reason=reason,
+            )
+            judgement, reply = self._gate.answer(draft)
+            if reply is None:
+                raise RefusedError(
+                    "Nothing was approved. Mend the cause, reject the request, or waive a rule "
+                    "with --waive RULE --reason TEXT.",
+                    [f"{f.rule}: {f.text}" for f in judgement.failures] or ["It has just expired."],
+                )
+            self._requests.update(item.waiting.id, "answered", reply=reply)
+        return item
+
+    def reject(self, choice: str, steward: str, reason: str | None = None) -> Pending:
+        """The reason goes into this site's log, and not to the coordinator."""
+        member, steward = self._member, _given(steward, "--by")
+        reason = None if reason is None else _given(reason, "--reason")
+        with member.transaction():
+            member.policy()
+            item = self.find(choice)
+            reviewed = self.review(item)
+            fields = {"steward": steward, "reason": reason, "message": item.waiting.id}
+            member.log.append("rejection", item.waiting.study, **fields)
+            self._drafter.refuse(item.waiting, reviewed[1] if reviewed else None, steward)
+        fixing.erase_unused(member)
+        return item
+
+    def redraft(self, choice: str) -> Pending:
+        """Discard a first draft, so that the next run reads the data again."""
+        with self._member.transaction():
+            item = self.find(choice)
+            if self._requests.has_answered(item.waiting.study):
+                raise InputError(
+                    "This study has had an answer, so its cohort is fixed. To use other data, "
+                    "reject the request and have the study opened again."
+                )
+            self._requests.update(item.waiting.id, "new")
+        return item
+
+
+def _given(text: str | None, option: str) -> str:
+    if not text or not text.strip() or len(text) > LONGEST_NOTE:
+        raise InputError(f"Give {option}, in up to {LONGEST_NOTE:,} characters. It is logged.")
+    return storable(text.strip())
