@@ -1,0 +1,1 @@
+"""The aggregating role: drive rounds, solve, write results. Internal; use the `disah` package."""

@@ -1,0 +1,154 @@
+"""The coordinator's role: take in answers, and move each study on when its round is complete."""
+
+from collections.abc import Iterator
+
+from pydantic import ValidationError
+
+from audit.entries import Verdicts
+from audit.gate import Basis, Gate, recheck
+from audit.member import Member
+from coordinator.concluding import conclude, versions
+from coordinator.pooling import Pooling
+from coordinator.progress import Status, check_due, decide, with_answer, with_refusal
+from coordinator.studies import Coordinated, Studies
+from hazards.solving import NoFitError
+from protocol.envelope import Verified
+from protocol.errors import InputError, RefusedError, Rejected
+from protocol.masking import MasksRemainError
+from protocol.messages import Refusal, Role
+from protocol.results import Conclusion, Provenance
+from protocol.rounds import Answer, Counted, Round, Values, is_masked, plan
+from protocol.wire import iso, parse
+
+
+class CoordinatorAgent:
+    role: Role = "coordinator"
+
+    def __init__(self, member: Member) -> None:
+        self._member, self._studies = member, Studies(member)
+        self.ended: list[Coordinated] = []
+        """The studies that this agent has finished or failed, for whoever runs it to report."""
+
+    def accept(self, message: Verified) -> Verdicts | None:
+        header, verdicts = message.header, None
+        study = self._studies.get(header.study)
+        if study is None or header.type not in ("answer", "refusal"):
+            raise Rejected("unexpected")
+        check_due(study.progress, study.charter, message)
+        if header.type == "refusal":
+            progress = with_refusal(study.progress, message, parse(Refusal, message.body))
+        else:
+            answer, roster = parse(Answer, message.body), self._member.roster
+            progress = with_answer(study.progress, study.charter, message, answer, roster)
+            basis = Basis(answer.values, answer.min_cell, header.waived)
+            verdicts = recheck(basis, len(study.charter.study.terms))
+            if "fail" in verdicts.values():
+                raise Rejected("small-count")
+        self._studies.save(study.at(progress))
+        return verdicts or None
+
+    def work(self) -> None:
+        member = self._member
+        for seen in self._studies.all(only_open=True):
+            decision, after = decide(
+                seen.progress, seen.charter, member.roster.active, member.clock()
+            )
+            if decision == "wait":
+                continue
+            with member.transaction():
+                if self._studies.get(seen.hash) != seen:  # A command has just changed it.
+                    continue
+                study = seen.at(after)
+                self._studies.leave_out(study, after.absent[len(seen.progress.absent) :])
+                if decision == "reopen":
+                    self._studies.reopen(study)
+                elif decision == "fail":
+                    self._studies.end(study, *_too_few(study))
+                else:
+                    self._advance_or_fail(study)
+            now = self._studies.get(seen.hash)
+            if now and now.progress.status not in ("open", "replaced"):
+                self.ended.append(now)
+
+    def _advance_or_fail(self, study: Coordinated) -> None:
+        try:
+            with self._member.transaction():
+                self._advance(study)
+        except NoFitError as error:
+            self._studies.end(study, "singular", error.explain(study.charter.study.terms))
+        except RefusedError as error:
+            self._studies.end(study, "refused", str(error))
+        except InputError as error:
+            self._studies.end(study, "failed", str(error))
+        except (MasksRemainError, ValidationError):
+            note = (
+                "The sites' answers do not add up to sound figures, so there is no result. Check "
+                "that all run the same version, and open the study again."
+            )
+            self._studies.end(study, "failed", note)
+
+    def _advance(self, study: Coordinated) -> None:
+        progress, definition = study.progress, study.charter.study
+
+        def answers(step: Round) -> Iterator[tuple[str, Answer]]:
+            for site, message in progress.answers.get(step.name, {}).items():
+                yield site, parse(Answer, self._member.log.message(message).body)
+
+        pooling, steps = Pooling(definition, answers), plan(definition)
+        if progress.round == len(steps):
+            self._finish(study, pooling)
+            return
+        if steps[progress.round - 1] is pooling.last_of_method:
+            _ = pooling.fit  # Ask for nothing more if there can be no result.
+        step = steps[progress.round]
+        question = pooling.question(step)
+        joins = (
+            [a.join for _, a in answers(steps[0]) if a.join] if is_masked(definition, step) else []
+        )
+        sites = [pooling.lead] if step.lead_only else progress.sites
+        self._studies.ask(study, question, sites, joins, _basis(study, pooling.basis(step)))
+
+    def _finish(self, study: Coordinated, pooling: Pooling) -> None:
+        member, progress = self._member, study.progress
+        provenance = Provenance(
+            study_hash=study.hash,
+            coordinator=member.name,
+            finished=iso(member.clock()),
+            versions=versions(),
+            checkpoints=dict(
+                sorted((progress.checkpoints | {member.name: member.log.checkpoint()}).items())
+            ),
+            answers=progress.answers,
+        )
+        result = conclude(pooling, provenance, progress.absent, progress.waived)
+        body = Conclusion(charter=member.log.charter_text(study.hash), result=result).encode()
+        content = "the result: coefficients, their covariance, and counts"
+        if result.meta:
+            content += "; also each site's own fit"
+        if result.definition.holdout:
+            content += "; also each site's validation metrics"
+        sites = [site for site in progress.sites if site in member.roster.active]
+        basis = _basis(study, pooling.counts)
+        Gate(member).broadcast(
+            "result", study.hash, progress.round, sites, body, content, basis=basis
+        )
+        self._studies.end(study, "finished", None)
+        member.save_result(study.hash, result)
+
+
+def _basis(study: Coordinated, values: Values | Counted | None) -> Basis | None:
+    progress = study.progress
+    return None if values is None else Basis(values, progress.min_cell or 1, progress.waived)
+
+
+def _too_few(study: Coordinated) -> tuple[Status, str]:
+    absent = study.progress.absent
+    causes = [
+        f"{a.name}: {a.reason.replace('-', ' ')}" + (f" ({', '.join(a.rules)})" if a.rules else "")
+        for a in absent
+    ]
+    note = (
+        f"Too few sites are left. {'; '.join(causes)}. Mend the cause or set 'min_sites', and open "
+        "the study again."
+    )
+    return "refused" if any(absence.rules for absence in absent) else "failed", note

@@ -1,0 +1,199 @@
+"""From the sites' answers to the next question, and to the fits. Pure, so an auditor can replay it.
+
+Answers are added one at a time, in the order of the sites' names: memory does not grow with the
+number of sites, and the order of arrival changes no digit.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from hazards import meta, unstratified
+from hazards.arrays import Floats
+from hazards.estimator import Sums
+from hazards.solving import Fit, NoFitError, invert, solve
+from protocol import rounds
+from protocol.masking import unmask
+from protocol.results import ModelName
+from protocol.rounds import Answer, Counted, Masked, Question, RiskSets, Round, SiteSums, Values
+from protocol.study import Study
+
+Answers = Callable[[Round], Iterator[tuple[str, Answer]]]
+"""The answers that count in a round, with their sites, in the order of the sites' names."""
+
+V = TypeVar("V", bound=Values)
+
+
+def total_of(counts: list[int | None]) -> int | None:
+    """None if any is withheld, as a total would let it be worked out."""
+    return None if None in counts else sum(filter(None, counts))
+
+
+def total_counts(parts: list[Counted]) -> Counted:
+    return Counted(
+        patients=sum(part.patients for part in parts),
+        events=total_of([part.events for part in parts]),
+        dropped=total_of([part.dropped for part in parts]),
+    )
+
+
+class Pooling:
+    def __init__(self, study: Study, answers: Answers) -> None:
+        self.study, self.answers = study, answers
+        self.last_of_method = rounds.METHODS[study.method][-1]
+
+    def values(self, step: Round, kind: type[V]) -> Iterator[tuple[str, V]]:
+        for site, answer in self.answers(step):
+            if not isinstance(answer.values, kind):
+                raise TypeError("an answer of the wrong kind was admitted")
+            yield site, answer.values
+
+    def _totals(self, step: Round, kind: type[V], grid: int | None = None) -> Iterator[V]:
+        """Each site's figures or, in a masked study, their total alone."""
+        if not self.study.masked:
+            yield from (values for _, values in self.values(step, kind))
+            return
+        masked = (values for _, values in self.values(step, Masked))
+        if isinstance(total := unmask(masked, len(self.study.terms), grid), kind):
+            yield total
+
+    @cached_property
+    def grid(self) -> Floats:
+        times = (values.times for _, values in self.values(rounds.TIMES, rounds.Times))
+        grid = unstratified.merge_times(times)
+        if len(grid) > rounds.LARGEST_GRID:
+            raise NoFitError(
+                f"The sites have more than {rounds.LARGEST_GRID:,} distinct times. Raise min_cell, "
+                "or use the stratified method."
+            )
+        return grid
+
+    @cached_property
+    def risk_sets(self) -> RiskSets:
+        counts, sums = np.zeros(len(self.grid)), np.zeros((len(self.grid), len(self.study.terms)))
+        for part in self._totals(rounds.RISK_SETS, RiskSets, len(self.grid)):
+            counts += part.counts
+            sums += part.sums
+        return RiskSets(counts=counts, sums=sums)
+
+    @cached_property
+    def means(self) -> Floats:
+        return unstratified.pooled_means(self.risk_sets.counts, self.risk_sets.sums)
+
+    @cached_property
+    def _sums(self) -> tuple[Sums, Counted]:
+        total, counts = None, []
+        for part in self._totals(self.last_of_method, SiteSums):
+            sums = Sums(part.a, part.d, part.b)
+            total = sums if total is None else total + sums
+            counts.append(total_counts([part]))
+        if total is None:
+            raise NoFitError("No site answered.")
+        return total, total_counts(counts)
+
+    @cached_property
+    def counts(self) -> Counted:
+        if self.study.method == "odach":
+            return total_counts(list(self.cox_fits.values()))
+        return self._sums[1]
+
+    @cached_property
+    def fit(self) -> Fit:
+        if self.study.method == "odach":
+            return self.cox_fit
+        if self.study.method == "stratified":
+            return solve(self._sums[0])
+        noise = unstratified.rounding_noise(self.grid, self.risk_sets.counts, self.means)
+        return solve(self._sums[0], noise)
+
+    @cached_property
+    def local_fits(self) -> Mapping[str, Fit | None]:
+        """Each site's own fit, where its answer already gives it. None: the site has no fit."""
+        if self.study.method == "odach":
+            return {site: _as_fit(values) for site, values in self.cox_fits.items()}
+        fits: dict[str, Fit | None] = {}
+        if self.study.method == "stratified" and not self.study.masked:
+            for site, values in self.values(rounds.SUMS, SiteSums):
+                fits[site] = None
+                with suppress(NoFitError):
+                    fits[site] = solve(Sums(values.a, values.d, values.b))
+        return fits
+
+    @cached_property
+    def meta(self) -> meta.Meta | None:
+        fits = list(filter(None, self.local_fits.values()))
+        return meta.combine(fits) if fits else None
+
+    @cached_property
+    def cox_fits(self) -> Mapping[str, rounds.CoxFit]:
+        return dict(self.values(rounds.COX_FIT, rounds.CoxFit))
+
+    @cached_property
+    def cox_start(self) -> Floats:
+        if not (fits := list(filter(None, map(_as_fit, self.cox_fits.values())))):
+            raise NoFitError(
+                "No site could fit the Cox model by itself, so there is no starting value. At "
+                "least one needs events in every level; merge levels or remove terms."
+            )
+        return meta.combine(fits).fit.estimate
+
+    @cached_property
+    def lead(self) -> str:
+        """The largest of the sites that have a Cox fit of their own."""
+        able = {site: v.patients for site, v in self.cox_fits.items() if v.estimate is not None}
+        return max(able, key=lambda site: able[site])
+
+    @cached_property
+    def cox_fit(self) -> Fit:
+        for _, values in self.values(rounds.COX_SURROGATE, rounds.CoxFit):
+            if fit := _as_fit(values):
+                return fit
+        raise NoFitError(
+            "The Cox surrogate has no maximum at the lead site. Merge rare levels or remove terms."
+        )
+
+    def question(self, step: Round) -> Question:
+        return _QUESTIONS.get(step, lambda _: rounds.Nothing())(self)
+
+    def basis(self, step: Round) -> Values | None:
+        """The pooled counts that a round's question rests on, for the gate to check."""
+        return self.risk_sets if step is rounds.POOLED_SUMS else None
+
+
+def _as_fit(values: rounds.CoxFit) -> Fit | None:
+    if values.estimate is None or values.covariance is None:
+        return None
+    return Fit(values.estimate, values.covariance)
+
+
+def _cox_totals(pooling: Pooling) -> Question:
+    slopes = [values for _, values in pooling.values(rounds.COX_SLOPE, rounds.CoxSlope)]
+    information = np.sum([slope.information for slope in slopes], axis=0)
+    invert(information)  # Fail now, naming the terms, rather than at the lead site.
+    return rounds.CoxTotals(
+        patients=sum(values.patients for values in pooling.cox_fits.values()),
+        start=pooling.cox_start,
+        gradient=np.sum([slope.gradient for slope in slopes], axis=0),
+        information=information,
+    )
+
+
+def _models(pooling: Pooling) -> Question:
+    models: dict[ModelName, Floats] = {"federated": pooling.fit.estimate}
+    if pooling.meta:
+        models["meta"] = pooling.meta.fit.estimate
+    if pooling.study.with_cox:
+        models["cox"] = pooling.cox_fit.estimate
+    return rounds.Models(names=tuple(models), estimates=np.array(list(models.values())))
+
+
+_QUESTIONS: Mapping[Round, Callable[[Pooling], Question]] = {
+    rounds.RISK_SETS: lambda pooling: rounds.Times(times=pooling.grid),
+    rounds.POOLED_SUMS: lambda pooling: rounds.Means(times=pooling.grid, means=pooling.means),
+    rounds.COX_SLOPE: lambda pooling: rounds.CoxStart(start=pooling.cox_start),
+    rounds.COX_SURROGATE: _cox_totals,
+    rounds.VALIDATION: _models,
+}

@@ -1,0 +1,135 @@
+"""Where a study stands, and what follows. Pure: state, a message or the clock in, new state out."""
+
+from collections.abc import Collection
+from typing import Any, Literal, Self
+
+from pydantic import Field
+
+from protocol.errors import Rejected
+from protocol.masking import masked_size, open_join
+from protocol.messages import Charter, Message, Refusal, Rule
+from protocol.results import Absence
+from protocol.roster import Roster
+from protocol.rounds import Answer, Masked, Scores, is_masked, round_of
+from protocol.study import FEWEST_MASKED_SITES
+from protocol.wire import Checkpoint, Hash, Model, Name
+
+Status = Literal["open", "finished", "refused", "singular", "failed", "cancelled", "replaced"]
+Decision = Literal["wait", "advance", "reopen", "fail"]
+
+
+class Progress(Model):
+    status: Status = "open"
+    note: str | None = None
+    allowed: float
+    """Seconds that each round waits."""
+    sites: tuple[Name, ...]
+    """Those still in the study."""
+    absent: tuple[Absence, ...] = ()
+    round: int = 0
+    asked: dict[Name, Hash] = Field(default_factory=dict)
+    asked_at: float = 0
+    grid: int | None = None
+    closing: bool = False
+    refusals: dict[Name, tuple[Rule, ...]] = Field(default_factory=dict)
+    answers: dict[str, dict[Name, Hash]] = Field(default_factory=dict)
+    checkpoints: dict[Name, Checkpoint] = Field(default_factory=dict)
+    min_cell: int | None = None
+    """The smallest that any site has answered under."""
+    waived: tuple[Rule, ...] = ()
+
+    def but(self, **changes: Any) -> Self:
+        return self.model_copy(update=changes)
+
+    @property
+    def due(self) -> float:
+        return self.asked_at + self.allowed
+
+    def answered(self, charter: Charter) -> dict[str, str]:
+        return self.answers.get(round_of(charter.study, self.round).name, {})
+
+    def awaited(self, charter: Charter) -> list[str]:
+        replied = self.answered(charter) | self.refusals
+        return [site for site in self.asked if site not in replied] if self.status == "open" else []
+
+
+def check_due(progress: Progress, charter: Charter, message: Message) -> None:
+    header = message.header
+    if header.sender not in charter.sites or header.round > progress.round:
+        raise Rejected("unexpected")
+    if progress.status != "open" or header.round < progress.round:
+        raise Rejected("late")
+    if header.sender not in progress.awaited(charter):
+        raise Rejected("unexpected")
+    if header.answers != progress.asked[header.sender]:
+        raise Rejected("unexpected")
+
+
+def with_refusal(progress: Progress, message: Message, refusal: Refusal) -> Progress:
+    return progress.but(refusals=progress.refusals | {message.header.sender: refusal.rules})
+
+
+def with_answer(
+    progress: Progress, charter: Charter, message: Message, answer: Answer, roster: Roster
+) -> Progress:
+    study, header, values = charter.study, message.header, answer.values
+    step = round_of(study, progress.round)
+    if type(values) is not (Masked if is_masked(study, step) else step.answer):
+        raise Rejected("wrong-shape")
+    values.check(len(study.terms), progress.grid)
+    if isinstance(values, Masked):
+        grid = progress.grid if step.name == "risk-sets" else None
+        if len(values.data) != masked_size(len(study.terms), grid):
+            raise Rejected("wrong-shape")
+    if isinstance(values, Scores) and any(
+        len(model.auc) != len(study.auc_times) for model in values.validation
+    ):
+        raise Rejected("wrong-shape")
+    if (answer.join is not None) != (study.masked and progress.round == 1):
+        raise Rejected("wrong-shape")
+    if answer.min_cell < (study.min_cell or 1):
+        raise Rejected("small-count")
+    if answer.join:
+        open_join(answer.join, header.study, header.sender, roster)
+    answered = progress.answered(charter) | {header.sender: message.id}
+    return progress.but(
+        answers=progress.answers | {step.name: dict(sorted(answered.items()))},
+        checkpoints=progress.checkpoints | {header.sender: header.checkpoint},
+        min_cell=min(progress.min_cell or answer.min_cell, answer.min_cell),
+        waived=tuple(sorted({*progress.waived, *header.waived})),
+    )
+
+
+def fewest_sites(charter: Charter, *, closing: bool) -> int:
+    """With no `min_sites`, all must answer unless the coordinator closes the round by hand."""
+    by_hand = FEWEST_MASKED_SITES if charter.study.masked else 1
+    return charter.study.min_sites or (by_hand if closing else len(charter.sites))
+
+
+def decide(
+    progress: Progress, charter: Charter, members: Collection[str], now: float
+) -> tuple[Decision, Progress]:
+    """What to do now, and the state once any lost sites are left out. `members` are unrevoked."""
+    step = round_of(charter.study, progress.round)
+    awaited = [site for site in progress.awaited(charter) if site in members]
+    time_is_up = progress.closing or now > progress.due
+    if step.absence == "ignore":
+        return "wait" if awaited and not time_is_up else "advance", progress
+    lost = {site: Absence(name=site, reason="no-answer") for site in awaited if time_is_up}
+    for site in progress.sites:
+        if site not in members:
+            lost[site] = Absence(name=site, reason="revoked")
+        elif site in progress.refusals:
+            lost[site] = Absence(name=site, reason="refused", rules=progress.refusals[site])
+    answered = {site: id for site, id in progress.answered(charter).items() if site not in lost}
+    after = progress.but(
+        sites=tuple(site for site in progress.sites if site not in lost),
+        absent=(*progress.absent, *(lost[site] for site in sorted(lost))),
+        answers=progress.answers | {step.name: answered},
+    )
+    if len(after.sites) < fewest_sites(charter, closing=progress.closing):
+        return "fail", after
+    if awaited and not time_is_up:
+        return "wait", progress
+    can_go_on = not charter.study.masked and (progress.round == 1 or step.absence == "go-on")
+    return "advance" if can_go_on or not lost else "reopen", after

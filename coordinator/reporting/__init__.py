@@ -1,0 +1,1 @@
+"""A result for people: tables, a forest plot and a page."""

@@ -1,0 +1,193 @@
+"""The studies that a member coordinates: opening them, finding them, and ending them."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from audit.gate import Basis, Gate
+from audit.member import Member
+from coordinator.progress import Progress, Status, fewest_sites
+from protocol.errors import InputError
+from protocol.files import suggestion
+from protocol.identity import Signed
+from protocol.messages import Charter, End, Ending, is_chosen
+from protocol.records import records
+from protocol.results import Absence
+from protocol.rounds import Nothing, Question, Request, grid_length, round_of
+from protocol.study import FEWEST_MASKED_SITES, LONGEST_WAIT, MOST_SITES, Study, seconds_allowed
+from protocol.wire import parse, sha256
+
+
+@dataclass(frozen=True)
+class Coordinated:
+    hash: str
+    charter: Charter
+    progress: Progress
+
+    def at(self, progress: Progress) -> "Coordinated":
+        return Coordinated(self.hash, self.charter, progress)
+
+
+def check_site_count(study: Study, sites: int) -> None:
+    if study.masked and sites < FEWEST_MASKED_SITES:
+        raise InputError(
+            f"A masked study needs {FEWEST_MASKED_SITES} or more sites: with two, each could "
+            "subtract its own sums from the total. Add sites, or run it unmasked."
+        )
+    if not (study.min_sites or 1) <= sites <= MOST_SITES:
+        raise InputError(
+            f"This study needs {study.min_sites or 1} to {MOST_SITES} sites, and has {sites}. "
+            "Change the sites, or 'min_sites'."
+        )
+
+
+class Studies:
+    def __init__(self, member: Member) -> None:
+        self._member, self._gate = member, Gate(member)
+
+    def all(self, *, only_open: bool = False) -> list[Coordinated]:
+        sql = "SELECT study FROM coordinated WHERE status = 'open' OR NOT ? ORDER BY rowid"
+        found = (self.get(row[0]) for row in self._member.store.rows(sql, only_open))
+        return list(filter(None, found))
+
+    def get(self, study: str) -> Coordinated | None:
+        state = self._member.store.value("SELECT state FROM coordinated WHERE study = ?", study)
+        if state is None:
+            return None
+        return Coordinated(study, self._member.log.charter(study), parse(Progress, state))
+
+    def matching(self, choice: str | None) -> list[Coordinated]:
+        """All studies, or those of this name or whose hash starts so."""
+        studies = self.all()
+        found = [s for s in studies if is_chosen(choice, s.charter.study.name, s.hash)]
+        if choice is not None and not found:
+            hint = suggestion(choice, [study.charter.study.name for study in studies])
+            raise InputError(f"There is no study '{choice}'.{hint} See `disah study status`.")
+        return found
+
+    def _find_open(self, choice: str) -> Coordinated:
+        found = [study for study in self.matching(choice) if study.progress.status == "open"]
+        if len(found) != 1:
+            cause = "names several open studies" if found else "has already ended"
+            raise InputError(f"'{choice}' {cause}. Take an id from `disah study status`.")
+        return found[0]
+
+    def save(self, study: Coordinated) -> None:
+        self._member.store.run(
+            "INSERT INTO coordinated VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET status=?2, "
+            "state=?3",
+            *(study.hash, study.progress.status, study.progress.encode().decode()),
+        )
+
+    def open(self, study: Study, sites: Sequence[str] = ()) -> Coordinated:
+        """With no sites named here or in the study, every other member is asked."""
+        member = self._member
+        members = member.roster.active
+        sites = sorted(set(sites or study.sites or set(members) - {member.name}))
+        for site in sites:
+            if site not in members:
+                raise InputError(
+                    f"'{site}' is not in the roster.{suggestion(site, members)} See "
+                    "`disah network show`."
+                )
+        check_site_count(study, len(sites))
+        allowed = seconds_allowed(study.deadline, member.clock())
+        if not 0 < allowed <= LONGEST_WAIT:
+            raise InputError("The study's deadline must lie within the next 365 days. Change it.")
+        with member.transaction():
+            return self._open(study, Progress(allowed=allowed, sites=tuple(sites)), None)
+
+    def reopen(self, old: Coordinated) -> Coordinated:
+        """Start again without the sites that were lost. To the stewards it is a new study."""
+        was = old.progress
+        new = self._open(
+            old.charter.study,
+            Progress(allowed=was.allowed, sites=was.sites, absent=was.absent),
+            old,
+        )
+        self.end(old, "replaced", f"It lost a site, and was opened again as {new.hash[:8]}.")
+        return new
+
+    def _open(self, study: Study, progress: Progress, old: Coordinated | None) -> Coordinated:
+        member = self._member
+        charter = Charter(
+            study=study,
+            coordinator=member.name,
+            sites=progress.sites,
+            roster=member.roster.fingerprint,
+            opened=int(member.clock()),
+            nonce=os.urandom(32).hex(),
+            follows=old.hash if old else None,
+            without=tuple(absence.name for absence in progress.absent),
+        )
+        text = charter.encode()
+        member.log.note_charter(text.decode(), charter)
+        member.log.append("study", sha256(text), reason="opened", body_sha256=member.log.keep(text))
+        return self.ask(Coordinated(sha256(text), charter, progress), Nothing(), progress.sites)
+
+    def ask(
+        self,
+        study: Coordinated,
+        question: Question,
+        sites: Sequence[str],
+        joins: Sequence[Signed] = (),
+        basis: Basis | None = None,
+    ) -> Coordinated:
+        """Begin the next round."""
+        progress = study.progress.but(
+            round=study.progress.round + 1,
+            asked_at=self._member.clock(),
+            grid=grid_length(question),
+            closing=False,
+            refusals={},
+        )
+        text = self._member.log.charter_text(study.hash)
+        body = Request(charter=text, question=question, joins=tuple(joins)).encode()
+        content = round_of(study.charter.study, progress.round).asks
+        asked = self._gate.broadcast(
+            "request", study.hash, progress.round, sites, body, content, progress.due, basis
+        )
+        self.save(study := study.at(progress.but(asked=asked)))
+        records.info("asked", study=study.hash[:8], round=progress.round, sites=len(sites))
+        return study
+
+    def close(self, choice: str) -> Coordinated:
+        """Stop waiting for this round. The next run goes on with those who have answered."""
+        with self._member.transaction():
+            study = self._find_open(choice)
+            progress, charter = study.progress, study.charter
+            left = len(set(progress.sites) - {*progress.awaited(charter), *progress.refusals})
+            needed = fewest_sites(charter, closing=True)
+            if left < needed and round_of(charter.study, progress.round).absence != "ignore":
+                raise InputError(
+                    f"Only {left} of the {needed} sites needed have answered. Fetch answers with "
+                    "`disah study run --once`, wait, or use `disah study cancel`."
+                )
+            self._member.log.append("study", study.hash, reason=f"closed round {progress.round}")
+            self.save(study := study.at(progress.but(closing=True)))
+        return study
+
+    def cancel(self, choice: str) -> Coordinated:
+        with self._member.transaction():
+            return self.end(self._find_open(choice), "cancelled", "It was cancelled.")
+
+    def end(self, study: Coordinated, status: Status, note: str | None) -> Coordinated:
+        self._gate.withdraw(study.hash, "coordinator")
+        self._member.log.append("study", study.hash, reason=status)
+        if status != "finished":
+            ending: Ending = status if status in ("cancelled", "replaced") else "failed"
+            self._tell(study, ending, study.progress.sites)
+        self.save(study := study.at(study.progress.but(status=status, note=note)))
+        records.info("study ended", study=study.hash[:8], status=status)
+        return study
+
+    def leave_out(self, study: Coordinated, absences: Sequence[Absence]) -> None:
+        for absence in absences:
+            self._gate.withdraw(study.hash, "coordinator", absence.name)
+        self._tell(study, "left-out", [a.name for a in absences if a.reason == "no-answer"])
+
+    def _tell(self, study: Coordinated, reason: Ending, sites: Sequence[str]) -> None:
+        body = End(charter=self._member.log.charter_text(study.hash), reason=reason).encode()
+        members = [site for site in sites if site in self._member.roster.active]
+        content = "notice that the study is over, with no data"
+        self._gate.broadcast("end", study.hash, study.progress.round, members, body, content)
