@@ -1,0 +1,3 @@
+from disah.cli.main import main
+
+main()

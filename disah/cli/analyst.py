@@ -1,0 +1,220 @@
+"""Commands that work on one machine: demo, rehearse, fit, simulate and predict."""
+
+import logging
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from disah.cli import screen
+from disah.cli.options import Home, Json, StudyFile, open_member
+from protocol.errors import InputError
+
+if TYPE_CHECKING:
+    from disah.estimates import Result
+
+Files = Annotated[
+    list[Path], typer.Argument(metavar="FILE...", help="One data file for each site.")
+]
+SettingsFiles = Annotated[
+    list[Path] | None,
+    typer.Option(
+        "--settings", help="Data settings: once for all files, or once for each in order."
+    ),
+]
+Transport = Annotated[
+    Literal["rabbitmq", "folder"] | None,
+    typer.Option(help="Default: a private RabbitMQ node if the server is installed."),
+]
+Method = Annotated[
+    Literal["stratified", "unstratified", "odach"] | None,
+    typer.Option(help="In place of the study's method."),
+]
+Masked = Annotated[bool, typer.Option("--masked", help="Hide each site's sums.")]
+
+EXAMPLE = Path(__file__).parent.parent / "example"
+
+
+def _records(level: int = logging.INFO) -> None:
+    from protocol.records import show_records
+
+    show_records(level)
+
+
+def demo(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write.")] = Path("disah-demo"),
+    method: Method = None,
+    masked: Masked = False,
+    transport: Transport = None,
+    as_json: Json = False,
+) -> None:
+    """Run a four-site study of real breast cancer cohorts on this machine."""
+    screen.progress(
+        "Data: the Rotterdam tumour bank and the German Breast Study Group, from the R package "
+        "survival (Terry Therneau; LGPL)"
+    )
+    files = sorted(EXAMPLE.glob("*.csv"))
+    rehearse(EXAMPLE / "study.toml", files, out, method, None, masked, transport, None, as_json)
+
+
+def rehearse(
+    study: StudyFile,
+    files: Files,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="For the members and the result.")],
+    method: Method = None,
+    min_cell: Annotated[
+        int | None, typer.Option(min=1, metavar="K", help="The sites' floor. Default: 5.")
+    ] = None,
+    masked: Masked = False,
+    transport: Transport = None,
+    settings: SettingsFiles = None,
+    as_json: Json = False,
+) -> None:
+    """Run the real protocol on this machine, with one process for each site."""
+    from disah.rehearsal import running
+
+    _records(logging.WARNING)
+    result = running.rehearse(
+        study,
+        files,
+        out,
+        method=method,
+        min_cell=min_cell,
+        masked=masked or None,
+        transport=transport,
+        settings=settings,
+        progress=screen.progress,
+    )
+    _show(result, as_json)
+    if not as_json:
+        _show_disclosures(result, out)
+
+
+def _show(result: "Result", as_json: bool) -> None:
+    from disah.estimates import content_of
+
+    if as_json:
+        screen.say_json(result.to_dict())
+    else:
+        screen.show_result(content_of(result))
+
+
+def _show_disclosures(result: "Result", out: Path) -> None:
+    from audit.history import read_history
+    from audit.reading import VerifiedLog
+    from audit.reconciling import reconcile
+    from protocol.errors import VerificationError
+
+    logs = {home.name: VerifiedLog(home) for home in sorted((out / "members").iterdir())}
+    rows = [
+        (site, release.round, f"{release.size:,}", release.smallest, ", ".join(release.verdicts))
+        for site in result.sites
+        for study in read_history(logs[site]).studies.values()
+        for release in study.releases
+    ]
+    screen.say("", "What each site disclosed (summaries only, each logged before it was sent)")
+    screen.table(("Site", "Round", "Bytes", "Smallest count", "Rules"), rows, 1)
+    outcome = reconcile(list(logs.values()))
+    if outcome.conflicts:
+        raise VerificationError("The members' logs disagree.", outcome.conflicts)
+    screen.say(
+        "",
+        f"All {len(logs)} signed logs verify, and agree on the {outcome.matched} messages "
+        "exchanged.",
+        f"Result: {out / 'result.json'}",
+        f"Report: {out / 'report.html'}",
+    )
+
+
+def fit(
+    study: StudyFile,
+    files: Files,
+    method: Annotated[
+        Literal["pooled", "stratified", "meta", "local", "odach"] | None,
+        typer.Option(help="Default: the study's, with pooled for unstratified."),
+    ] = None,
+    settings: SettingsFiles = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Also write the result and its report.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Fit a study to files that are all at hand, with no protocol."""
+    from disah import fitting
+
+    _records()
+    result = fitting.fit(study, files, method, settings=settings)
+    _show(result, as_json)
+    if out:
+        screen.progress(f"Report: {result.save(out)}")
+
+
+def simulate(
+    sizes: Annotated[
+        str, typer.Option(metavar="N,N,...", help="Patients at each site.")
+    ] = "100,100,100,100,100",
+    scenario: Annotated[int, typer.Option(help="1: one baseline. 2: one for each site.")] = 1,
+    replications: Annotated[int, typer.Option(metavar="N")] = 500,
+    seed: Annotated[int, typer.Option(metavar="S")] = 0,
+    plot: Annotated[Path | None, typer.Option(help="Draw box plots to a PNG, SVG or PDF.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Run the paper's simulations."""
+    from disah import simulation
+
+    try:
+        counts = [int(size) for size in sizes.split(",")]
+    except ValueError:
+        raise InputError("--sizes takes whole numbers and commas, such as 100,100,500.") from None
+    _records()
+    table = simulation.simulate(counts, scenario, replications, seed, plot=plot)
+    if as_json:
+        screen.say_json({"rows": table.to_dict("records")})
+    else:
+        rows = [
+            [f"{v:.3f}" if isinstance(v, float) else v for v in row] for row in table.to_numpy()
+        ]
+        screen.table(list(table.columns), rows, 2)
+
+
+def predict(
+    result: Annotated[Path, typer.Argument(metavar="RESULT", help="A result.json.")],
+    by: Annotated[
+        list[float], typer.Option(metavar="TIME", help="In the study's unit. Repeatable.")
+    ],
+    patients: Annotated[
+        Path | None, typer.Argument(metavar="[FILE]", help="New patients' covariates.")
+    ] = None,
+    data: Annotated[
+        Path | None, typer.Option(help="The site's own patients, in place of a member's folder.")
+    ] = None,
+    settings: Annotated[Path | None, typer.Option(help="Data settings, with --data.")] = None,
+    calibration: Annotated[
+        Path | None, typer.Option(help="Draw calibration at the last TIME to a PNG, SVG or PDF.")
+    ] = None,
+    home: Home = None,
+    as_json: Json = False,
+) -> None:
+    """Print new patients' absolute risks as CSV, from this site's own baseline hazard."""
+    from disah.prediction import SiteModel
+
+    if not patients and not calibration:
+        raise InputError("Give a file of new patients, or --calibration.")
+    if not data and not home:
+        raise InputError("Give the site's own patients, for the baseline, with --data or --home.")
+    _records()
+    model = SiteModel(result, None if data else open_member(home), data, settings)
+    content = {}
+    if calibration:
+        content["calibration"] = model.calibration(by[-1], calibration).to_dict("records")
+        screen.progress(f"Calibration plot: {calibration}")
+    if patients:
+        risks = model.risks(patients, by)
+        if lacking := int(risks.iloc[:, 0].isna().sum()):
+            screen.progress(f"Rows that lack a covariate, and have no risk: {lacking:,}")
+        known = risks.astype(object).where(risks.notna(), None)
+        content["rows"] = known.reset_index().to_dict("records")
+        if not as_json:
+            print(risks.to_csv(float_format="%.6g", lineterminator="\n"), end="")
+    if as_json:
+        screen.say_json(content)

@@ -1,0 +1,202 @@
+"""`disah audit`: reading, exporting and checking logs. Only export needs a private key."""
+
+import json
+from dataclasses import asdict
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from disah.cli import screen
+from disah.cli.options import Home, Json, group, open_member
+from protocol.errors import InputError, VerificationError
+
+if TYPE_CHECKING:
+    from audit.reading import VerifiedLog
+
+app = group("See and prove what left a member.")
+
+_LOG = "An exported log, or a member's folder."
+OneLog = Annotated[Path | None, typer.Argument(metavar="[LOG]", help=f"{_LOG} Default: the home.")]
+Logs = Annotated[list[Path] | None, typer.Argument(metavar="LOG...", help=_LOG)]
+RosterFile = Annotated[Path | None, typer.Option("--roster", help="A roster that you trust.")]
+Fingerprint = Annotated[str | None, typer.Option(help="Of the member's card, or of the roster.")]
+StudyFilter = Annotated[str | None, typer.Option("--study", help="Its name, or its id.")]
+Day = Annotated[datetime | None, typer.Option(formats=["%Y-%m-%d"], help="Inclusive, in UTC.")]
+
+
+def _log(path: Path | None, roster: Path | None = None, typed: str | None = None) -> "VerifiedLog":
+    from audit.reading import VerifiedLog
+    from protocol.identity import unspaced
+    from protocol.roster import read_roster
+
+    fingerprint = None if typed is None else unspaced(typed)
+    return VerifiedLog(path or Path(), read_roster(roster) if roster else None, fingerprint)
+
+
+@app.command()
+def export(
+    out: Annotated[Path, typer.Option(metavar="LOG.jsonl")],
+    without_unmasked: Annotated[
+        bool,
+        typer.Option("--without-unmasked", help="Leave out masked answers' values before masking."),
+    ] = False,
+    home: Home = None,
+) -> None:
+    """Write the log as one self-contained file, closed by a signed checkpoint."""
+    from audit import export as exporting
+
+    head = exporting.export(open_member(home), out, with_unmasked=not without_unmasked)
+    screen.say(f"Exported {head.entries:,} entries to {out}.")
+
+
+@app.command()
+def verify(
+    log: OneLog = None,
+    roster: RosterFile = None,
+    fingerprint: Fingerprint = None,
+    home: Home = None,
+    as_json: Json = False,
+) -> None:
+    """Check that a log is whole and unaltered, and say whose key signed it."""
+    from protocol.identity import spaced
+
+    reader = _log(log or home, roster, fingerprint)
+    chain, pinned = reader.verify(), bool(roster or fingerprint)
+    key, head = spaced(chain.keys[-1]), chain.head
+    if as_json:
+        about = {"member": chain.member, "fingerprint": key, "pinned": pinned}
+        screen.say_json(
+            {"verified": True, **about, **head.model_dump(), "exported": reader.exported}
+        )
+        return
+    screen.say(
+        f"Verified: {head.entries:,} entries, whole and in order.",
+        f"Signed by {chain.member}, with the key {key}.",
+        "That key matches what you gave."
+        if pinned
+        else "Anyone can make a key: give --roster or --fingerprint to check whose this is.",
+    )
+    if reader.roster and chain.keys[-1] in reader.roster.keys_of(chain.member)[:-1]:
+        screen.say("The roster lists a later key for this member, so this log is not its latest.")
+
+
+@app.command()
+def show(
+    log: OneLog = None,
+    study: StudyFilter = None,
+    kind: Annotated[
+        list[str] | None, typer.Option(help="Such as sent or waiver. Repeatable.")
+    ] = None,
+    peer: Annotated[str | None, typer.Option(help="The other member.")] = None,
+    since: Day = None,
+    until: Day = None,
+    entry: Annotated[int | None, typer.Option(help="One entry, with its exact content.")] = None,
+    home: Home = None,
+    as_json: Json = False,
+) -> None:
+    """List a log's entries."""
+    from typing import get_args
+
+    from audit.entries import Kind
+    from audit.history import describe
+    from protocol.messages import is_chosen
+
+    if set(kind or ()) - set(get_args(Kind)):
+        raise InputError(f"--kind is one of {', '.join(get_args(Kind))}.")
+    first, last = f"{since:%Y-%m-%d}" if since else "", f"{until:%Y-%m-%d}" if until else "9999"
+    found = []
+    for seen, record in _log(log or home):
+        if (
+            is_chosen(study, seen.study_name, seen.study)
+            and seen.kind in (kind or [seen.kind])
+            and peer in (None, seen.peer)
+            and entry in (None, seen.seq)
+            and first <= seen.time[:10] <= last
+        ):
+            content = json.loads(record.text) | {"description": describe(seen, record)}
+            for key, body in (("body", record.body), ("unmasked", record.unmasked)):
+                if entry and body:
+                    content[key] = body.decode()
+            found.append(content)
+    if as_json:
+        screen.say_json({"entries": found})
+    elif not found:
+        screen.say("No entry matches.")
+    elif entry:
+        screen.say(*(f"{key}: {value}" for key, value in found[0].items()))
+    else:
+        for e in found:
+            about = f"[{e['study_name']}] " if "study_name" in e else ""
+            screen.say(f"{e['seq']:>5}  {e['time']}  {about}{e['description']}")
+
+
+@app.command()
+def report(
+    log: OneLog = None,
+    out: Annotated[Path, typer.Option(help="The page; the CSV is written beside it.")] = Path(
+        "disclosures.html"
+    ),
+    roster: RosterFile = None,
+    fingerprint: Fingerprint = None,
+    home: Home = None,
+    as_json: Json = False,
+) -> None:
+    """Write a printable page, and CSV, of everything that left."""
+    from audit import report as reporting
+    from audit.history import read_history
+    from protocol.files import write_file
+
+    if out.suffix.lower() not in (".html", ".htm", ".csv"):
+        raise InputError("--out must end in .html or .csv. Both files are written.")
+    history = read_history(reader := _log(log or home, roster, fingerprint))
+    page = out.with_suffix(".html") if out.suffix.lower() == ".csv" else out
+    write_file(page, reporting.page(reader, history))
+    write_file(out.with_suffix(".csv"), "\ufeff" + reporting.table(history))
+    if as_json:
+        rows = [dict(zip(reporting.COLUMNS, row, strict=True)) for row in reporting.rows(history)]
+        screen.say_json({"releases": rows})
+    else:
+        screen.say(f"Wrote {page} and {out.with_suffix('.csv')}.")
+
+
+@app.command()
+def reconcile(logs: Logs = None, roster: RosterFile = None, as_json: Json = False) -> None:
+    """Check that two or more members' logs agree on everything sent and received."""
+    from audit import reconciling
+    from protocol.identity import spaced
+
+    outcome = reconciling.reconcile([_log(path, roster) for path in logs or ()])
+    if as_json:
+        screen.say_json(asdict(outcome))
+    else:
+        rows = [(m.member, spaced(m.key), m.entries, m.witnessed) for m in outcome.members]
+        screen.table(("Member", "Key", "Entries", "Witnessed up to"), rows, 2)
+        screen.say("", *outcome.in_transit)
+        if outcome.absent:
+            screen.say(f"Not checked, for want of their logs: {', '.join(outcome.absent)}.")
+    if outcome.conflicts:
+        raise VerificationError("The logs disagree.", outcome.conflicts[:20])
+    if not as_json:
+        screen.say(f"The logs agree on all {outcome.matched:,} messages received between them.")
+
+
+@app.command()
+def replay(
+    logs: Logs = None,
+    study: StudyFilter = None,
+    roster: RosterFile = None,
+    home: Home = None,
+    as_json: Json = False,
+) -> None:
+    """Recompute results from the signed messages in the coordinator's log, or in all the sites'."""
+    from coordinator import replaying
+
+    results = replaying.replay([_log(path, roster) for path in logs or [home or Path()]], study)
+    if as_json:
+        screen.say_json({"results": [result.model_dump(mode="json") for result in results]})
+        return
+    for result in results:
+        screen.show_result(result)
+        screen.say("", "Recomputed from the signed answers: it matches the result that was sent.")

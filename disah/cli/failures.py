@@ -1,0 +1,44 @@
+"""How a failure reaches the screen: one clear message, an exit code, and never a traceback."""
+
+import os
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NoReturn
+
+from protocol.errors import DisahError
+from protocol.text import printable
+
+INTERRUPTED = 130
+_WRONG_PATH = FileNotFoundError, NotADirectoryError, IsADirectoryError, FileExistsError
+
+
+def _fail(code: int, *lines: str) -> NoReturn:
+    print("Error: " + "\n".join(map(printable, lines)), file=sys.stderr)
+    sys.exit(code)
+
+
+@contextmanager
+def reported() -> Iterator[None]:
+    try:
+        yield
+    except DisahError as error:
+        _fail(error.exit_code, *error.lines)
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
+    except OSError as error:
+        place = f"{error.filename2 or error.filename}: " if error.filename else ""
+        remedy = "Check the path, its rights and the free space, then run again."
+        _fail(2 if isinstance(error, _WRONG_PATH) else 1, f"{place}{error.strerror}. {remedy}")
+    except MemoryError:
+        _fail(1, "Out of memory. Export only the study's columns, or use a larger machine.")
+    except Exception as error:
+        # A library's message may quote a patient's value, so only the type and the place are given.
+        frames = traceback.extract_tb(error.__traceback__)[-6:]
+        places = " < ".join(f"{Path(frame.filename).name}:{frame.lineno}" for frame in frames[::-1])
+        _fail(1, f"A fault in disah: {type(error).__name__} at {places}. Please report this line.")

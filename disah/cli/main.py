@@ -1,0 +1,56 @@
+"""The `disah` command."""
+
+import io
+import os
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from disah.cli import analyst, auditor, broker, coordinating, member, network, steward
+from disah.cli.failures import reported
+from disah.cli.options import group
+
+app = group(
+    "Hazard differences across hospitals, without sharing patient rows or opening a port.\n\n"
+    "Start with `disah demo`. Exit codes: 0 done, 1 failed, 2 bad use or input, 3 refused by a "
+    "disclosure rule, 4 verification failed."
+)
+for command in (analyst.demo, analyst.rehearse, analyst.fit, analyst.simulate, analyst.predict):
+    app.command()(command)
+app.command()(member.init)
+app.command()(member.doctor)
+app.add_typer(network.app, name="network")
+app.add_typer(broker.app, name="broker")
+app.add_typer(steward.app, name="site")
+app.add_typer(coordinating.app, name="study")
+app.add_typer(auditor.app, name="audit")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"disah {version('disah')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before(
+    home: Annotated[Path | None, typer.Option(metavar="DIR", help="The member's folder.")] = None,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    if home:
+        os.environ["DISAH_HOME"] = str(home)
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    with reported():
+        app(prog_name="disah")

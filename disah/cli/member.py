@@ -1,0 +1,98 @@
+"""Making a member's folder, and checking it."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from disah.cli import screen
+from disah.cli.options import Home, Json, ask_passphrase, open_member
+from protocol.errors import DisahError
+
+CONNECTION = """\
+# How this member reaches the others. With nothing set, it uses the roster's brokers and logs in
+# with its certificate. See docs/deployment.md.
+
+# Addresses in place of the roster's, tried in order.
+# brokers = ["mq.example.org:443"]
+
+# A proxy, in place of HTTPS_PROXY; or "none".
+# proxy = "http://proxy.example.org:3128"
+
+# A broker with its own accounts and certificate authority.
+# username = "st-marys"
+# password_file = "broker-password.txt"
+# ca_file = "broker-ca.pem"
+
+# No network at all: envelopes are files in `folder`, carried by hand.
+# transport = "folder"
+# folder = "envelopes"
+
+# For a member on the broker: the peers whose envelopes go through `folder`.
+# carried = ["island-clinic"]
+"""
+
+
+def init(
+    name: Annotated[str, typer.Argument(help="Lower-case letters, digits and hyphens.")],
+    home: Annotated[
+        Path | None, typer.Option(envvar="DISAH_HOME", metavar="DIR", help="Default: ./NAME.")
+    ] = None,
+    data: Annotated[Path | None, typer.Option(help="The site's data file.")] = None,
+    id_column: Annotated[str | None, typer.Option("--id", help="Its patient id column.")] = None,
+    passphrase: Annotated[
+        bool, typer.Option("--passphrase", help="Encrypt the private keys under a passphrase.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """Make a member: its keys, its public card, its policy and its log."""
+    import tomli_w
+
+    from audit.member import CARD, create_member
+    from protocol.files import write_file
+    from protocol.identity import spaced
+    from protocol.transports import connection
+    from site_agent import settings
+
+    def line(key: str, value: object, example: str) -> str:
+        return tomli_w.dumps({key: str(value)}).strip() if value else f'# {key} = "{example}"'
+
+    home = home or Path(name)
+    member = create_member(home, name, passphrase=ask_passphrase(new=True) if passphrase else None)
+    file = line("file", data.resolve() if data else None, "patients.csv")
+    templates = {
+        settings.FILE: settings.TEMPLATE.format(file=file, id=line("id", id_column, "patient")),
+        connection.FILE: CONNECTION,
+    }
+    for file_name, text in templates.items():
+        if not (home / file_name).exists():
+            write_file(home / file_name, text, private=True)
+    fingerprint = spaced(member.identity.card.fingerprint)
+    if as_json:
+        screen.say_json({"name": name, "card": str(home / CARD), "fingerprint": fingerprint})
+        return
+    screen.say(
+        f"Made {name} in {home}. Give later commands --home {home}, or set DISAH_HOME.",
+        f"Send {home / CARD} to the network's administrator, and read out this by telephone:",
+        f"Fingerprint: {fingerprint}",
+    )
+
+
+def doctor(
+    home: Home = None,
+    study: Annotated[Path | None, typer.Option(help="Also read the data for this study.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Check keys, clock, data and the way to the broker, and say how to mend what fails."""
+    from disah.doctor import examine
+    from disah.inputs import load_study
+
+    checks = []
+    for check in examine(open_member(home), load_study(study) if study else None):
+        checks.append(check)
+        if not as_json:
+            screen.say(f"{check.status:<8}{check.name:<14}{check.detail}")
+    if as_json:
+        screen.say_json({"checks": [vars(check) for check in checks]})
+    if failed := [check.name for check in checks if check.status == "failed"]:
+        raise DisahError(f"Failed: {', '.join(failed)}.")

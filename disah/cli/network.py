@@ -1,0 +1,149 @@
+"""`disah network`: rosters, enrolment, rotation and revocation."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from disah.cli import screen
+from disah.cli.options import Home, Json, compare, group, open_member
+from protocol.errors import InputError
+
+if TYPE_CHECKING:
+    from audit.member import Member
+
+app = group("Make, join and change a network of members.")
+
+Brokers = Annotated[
+    list[str] | None,
+    typer.Option("--broker", metavar="HOST[:PORT]", help="Repeat it for fail-over."),
+]
+
+
+def _issued(member: "Member") -> None:
+    from audit.enrolment import ROSTER
+    from protocol.identity import spaced
+
+    screen.say(
+        f"Roster number {member.roster.content.serial} is in {member.home / ROSTER}. If there is a "
+        "broker, run `disah broker setup`.",
+        "Send the roster to every member, who joins it with this fingerprint, read out by "
+        "telephone:",
+        f"Fingerprint: {spaced(member.roster.fingerprint)}",
+    )
+
+
+@app.command()
+def create(name: str, broker: Brokers = None, home: Home = None) -> None:
+    """Start a network, with this member as its administrator."""
+    from audit import enrolment
+
+    enrolment.create_network(member := open_member(home), name, broker or ())
+    _issued(member)
+
+
+@app.command()
+def add(
+    cards: Annotated[list[Path], typer.Argument(metavar="CARD...")],
+    fingerprint: Annotated[
+        list[str] | None, typer.Option(help="One for each card, in the same order.")
+    ] = None,
+    home: Home = None,
+) -> None:
+    """Enrol members, or take in their rotated cards (administrator)."""
+    from audit import enrolment
+    from protocol.roster import read_card
+
+    member, signed = open_member(home), [read_card(path) for path in cards]
+    if fingerprint and len(fingerprint) != len(cards):
+        raise InputError("Give one --fingerprint for each card, in the same order.")
+    for place, card in enumerate(signed):
+        typed = fingerprint[place] if fingerprint else None
+        compare(f"the card of {card.open().name}", card.fingerprint, typed)
+    enrolment.add_cards(member, signed)
+    _issued(member)
+
+
+@app.command()
+def join(
+    roster: Path,
+    fingerprint: Annotated[
+        str | None, typer.Option(help="As the administrator read it out.")
+    ] = None,
+    home: Home = None,
+) -> None:
+    """Pin a network's roster, or a later one."""
+    from audit import enrolment
+    from protocol.roster import read_roster
+
+    member, found = open_member(home), read_roster(roster)
+    compare("the roster", found.fingerprint, fingerprint)
+    enrolment.pin(member, found)
+    content = found.content
+    screen.say(f"Joined {content.name}, roster number {content.serial}: {', '.join(found.active)}")
+
+
+@app.command()
+def show(home: Home = None, as_json: Json = False) -> None:
+    """List the pinned roster."""
+    from protocol.broker.authority import validity
+    from protocol.identity import spaced
+    from protocol.wire import iso
+
+    roster = open_member(home).roster
+    content = roster.content
+    members = [
+        {
+            "name": name,
+            "status": "revoked" if listing.revoked else "active",
+            "fingerprint": spaced(listing.cards[-1].fingerprint),
+            "certificate_expires": iso(validity(listing.certificate)[1])[:10],
+        }
+        for name, listing in content.members.items()
+    ]
+    if as_json:
+        about = content.model_dump(include={"name", "serial", "administrator", "brokers"})
+        screen.say_json(about | {"fingerprint": spaced(roster.fingerprint), "members": members})
+        return
+    screen.say(
+        f"{content.name}, roster number {content.serial}, administered by {content.administrator}",
+        f"Brokers: {', '.join(content.brokers) or 'none (envelopes are files)'}",
+        f"Fingerprint: {spaced(roster.fingerprint)}",
+        "",
+    )
+    screen.table(
+        ("Member", "Status", "Card", "Certificate until"), [[*m.values()] for m in members]
+    )
+
+
+@app.command()
+def rotate(home: Home = None) -> None:
+    """Make new keys for this member. They take over once a roster lists them."""
+    from audit import enrolment
+    from audit.member import CARD
+    from protocol.identity import spaced
+
+    card = enrolment.rotate(member := open_member(home))
+    screen.say(
+        f"Send {member.home / CARD} to {member.roster.content.administrator} for `disah network "
+        "add`, and join the roster that results.",
+        f"Fingerprint: {spaced(card.fingerprint)}",
+    )
+
+
+@app.command()
+def revoke(name: str, home: Home = None) -> None:
+    """Shut a member out for good (administrator)."""
+    from audit import enrolment
+
+    enrolment.revoke(member := open_member(home), name)
+    _issued(member)
+
+
+@app.command()
+def renew(broker: Brokers = None, home: Home = None) -> None:
+    """Renew every member's certificate, and change the brokers if given (administrator)."""
+    from audit import enrolment
+
+    enrolment.renew(member := open_member(home), broker or ())
+    _issued(member)

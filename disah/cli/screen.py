@@ -1,0 +1,66 @@
+"""Writing to the terminal. All text passes through `printable`, and none is read as markup."""
+
+import json
+import sys
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+from protocol.text import printable
+
+if TYPE_CHECKING:
+    from audit.judging import Judgement
+    from protocol.results import StudyResult
+
+
+def say(*lines: object) -> None:
+    print("\n".join(map(printable, lines)), flush=True)
+
+
+def progress(line: str) -> None:
+    print(printable(line), file=sys.stderr, flush=True)
+
+
+def say_json(content: object) -> None:
+    print(json.dumps(content, indent=2, allow_nan=False), flush=True)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]], text_columns: int = 99) -> None:
+    """Columns after the first `text_columns` are figures. Nothing is ever cut off."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for place, name in enumerate(header):
+        title = Text(printable(name))
+        grid.add_column(title, justify="left" if place < text_columns else "right", overflow="fold")
+    for row in rows:
+        grid.add_row(*(Text(printable(cell)) for cell in row))
+    console = Console(width=None if sys.stdout.isatty() else 10_000)
+    with console.capture() as captured:
+        console.print(grid)
+    print("\n".join(line.rstrip() for line in captured.get().splitlines()), flush=True)
+
+
+def show_result(result: "StudyResult") -> None:
+    from coordinator.reporting import tables
+
+    say("", f"{result.study}: {tables.headline(result)}")
+    meta = tables.meta_table(result) if result.method == "meta" else None
+    for shown in filter(None, [*tables.main_tables(result), meta, tables.validation_table(result)]):
+        say("", shown.title)
+        table(shown.header, shown.rows, shown.text_columns)
+    if result.notes:
+        say("", *(f"Note: {note}" for note in result.notes))
+
+
+def show_judgement(judgement: "Judgement") -> None:
+    say("", f"Rules (counts under {judgement.min_cell} are small)")
+    table(("Rule", "Verdict"), judgement.verdicts.items())
+    for finding in judgement.findings:
+        say(f"  {finding.rule}: {finding.text}")
+    if judgement.having("deferred"):
+        say("  Deferred rules are excused only if another site gives cover; otherwise they refuse.")
+    if judgement.cover:
+        say(f"  Cover is given by {', '.join(judgement.cover)}.")

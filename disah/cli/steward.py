@@ -1,0 +1,261 @@
+"""`disah site`: dry runs, the agent, and the steward's decisions."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from disah.cli import screen
+from disah.cli.options import Home, Json, Once, Resend, StudyFile, group, open_member
+from protocol.errors import InputError, RefusedError
+
+if TYPE_CHECKING:
+    from audit.evidence import Evidence
+    from audit.judging import Judgement
+    from protocol.study import Study
+    from site_agent.steward import Pending
+
+app = group("Answer studies as a site, and decide what leaves.")
+
+Choice = Annotated[str, typer.Argument(metavar="ID", help="From `pending`; or the study's name.")]
+By = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="Your name, for the log. Default: this account's."),
+]
+Reason = Annotated[str | None, typer.Option(help="For this site's log. Put no patient data in it.")]
+
+STATES = {
+    "new": "not drafted yet",
+    "held": "ready for approval",
+    "blocked": "fails a rule",
+    "problem": "has a problem",
+}
+
+
+def _review(study: "Study", evidence: "Evidence", judgement: "Judgement") -> dict[str, Any]:
+    """Even on the site's own screen a small count is not spelled out, as screens get copied."""
+    from audit.findings import small
+    from protocol.rounds import is_masked, plan
+    from site_agent.dry_run import grouping_shift
+
+    cohort, k = evidence.cohort, judgement.min_cell
+    revealing = small([cohort.events, cohort.patients - cohort.events], k)
+    return {
+        "cohort": {
+            "patients": None if small(cohort.patients, k) else cohort.patients,
+            "events": None if revealing else cohort.events,
+            "dropped": None if small(cohort.dropped, k) else cohort.dropped,
+        },
+        "min_cell": k,
+        "verdicts": judgement.verdicts,
+        "findings": [
+            {"rule": finding.rule, "text": finding.text} for finding in judgement.findings
+        ],
+        "would_leave": [step.gives + " (masked)" * is_masked(study, step) for step in plan(study)],
+        "grouping_shift": grouping_shift(study, evidence),
+    }
+
+
+def _show_study(study: "Study") -> None:
+    screen.say(
+        f"Study: {study.name} ({study.method}{', masked' * study.masked})",
+        f"Purpose: {study.purpose}",
+        f"Columns: {', '.join(study.columns)}",
+    )
+
+
+def _show_review(review: dict[str, Any], judgement: "Judgement") -> None:
+    counts = (f"{k} {'withheld' if n is None else f'{n:,}'}" for k, n in review["cohort"].items())
+    screen.say(f"Cohort: {', '.join(counts)}", "", "What would leave, to the coordinator")
+    screen.say(*(f"  Round {n}: {text}" for n, text in enumerate(review["would_leave"], 1)))
+    screen.show_judgement(judgement)
+    if shift := review["grouping_shift"]:
+        term = max(shift, key=lambda name: shift[name])
+        screen.say(
+            "",
+            f"Grouping moves this site's own fit by at most {shift[term]:.2f} standard errors "
+            f"({term}).",
+        )
+
+
+@app.command()
+def check(
+    study: StudyFile,
+    data: Annotated[Path | None, typer.Option(help="In place of the file in data.toml.")] = None,
+    home: Home = None,
+    as_json: Json = False,
+) -> None:
+    """A dry run: the cohort, every rule's verdict, and what would leave. Sends nothing."""
+    from disah.inputs import load_study
+    from protocol.records import show_records
+    from site_agent.dry_run import dry_run
+    from site_agent.reading.cohort import read_cohort
+    from site_agent.settings import data_source
+
+    show_records()
+    member, definition = open_member(home), load_study(study)
+    path, settings = data_source(member.home, definition.name, data)
+    cohort = read_cohort(path, definition, settings, member.secrets.pseudonym_key)
+    outcome = dry_run(member, definition, cohort)
+    review = _review(definition, outcome.evidence, outcome.judgement)
+    if as_json:
+        screen.say_json({"study": definition.name, **review})
+    else:
+        _show_study(definition)
+        _show_review(review, outcome.judgement)
+        screen.say("", "This was a dry run: nothing was sent.")
+    if failed := outcome.judgement.having("fail"):
+        raise RefusedError(f"This study would be refused by {', '.join(failed)}.")
+
+
+@app.command()
+def run(once: Once = False, resend: Resend = False, home: Home = None) -> None:
+    """Fetch requests, draft answers, and send those that may go. Stays up unless --once."""
+    from audit import courier
+    from protocol.records import show_records
+    from site_agent.agent import SiteAgent
+    from site_agent.requests import Requests
+
+    show_records()
+    member = open_member(home)
+    member.policy()
+    if resend:
+        courier.send_again(member, "site")
+    if not once:
+        with suppress(KeyboardInterrupt):
+            courier.run(member, SiteAgent(member))
+        return
+    courier.run_once(member, SiteAgent(member))
+    if waiting := len(Requests(member).waiting()):
+        screen.say(f"Requests waiting for a steward: {waiting}. See `disah site pending`.")
+
+
+def _about(item: "Pending") -> dict[str, Any]:
+    from protocol.wire import iso
+
+    return {
+        "id": item.id,
+        "study": item.charter.study.name,
+        "coordinator": item.charter.coordinator,
+        "round": item.waiting.round,
+        "status": item.waiting.status,
+        "expires": iso(item.waiting.expires),
+        "problem": item.waiting.problem,
+        "changed_sites": item.changed_sites,
+    }
+
+
+def _warn_of_changed_sites(item: "Pending") -> None:
+    if item.changed_sites:
+        names = ", ".join(item.changed_sites)
+        screen.say(
+            "WARNING: this masked study was opened before with other sites; they differ by "
+            f"{names}.",
+            "If the coordinator has a total from then, subtracting the new one reveals the "
+            "sums of "
+            f"{names}, unmasked. It cannot prove that it has none. Fewer sites also hide "
+            "yours less.",
+        )
+
+
+@app.command()
+def pending(home: Home = None, as_json: Json = False) -> None:
+    """List the requests that wait for a steward."""
+    from site_agent.steward import Steward
+
+    items = [_about(item) for item in Steward(open_member(home)).pending()]
+    if as_json:
+        screen.say_json({"pending": items})
+    elif not items:
+        screen.say("Nothing is waiting.")
+    else:
+        rows = [
+            (i["id"], i["study"], i["coordinator"], i["round"], STATES[i["status"]], i["expires"])
+            for i in items
+        ]
+        screen.table(("Id", "Study", "Coordinator", "Round", "State", "Expires"), rows)
+        for item in items:
+            if item["problem"]:
+                screen.say(f"{item['id']}: {item['problem']}")
+            if item["changed_sites"]:
+                screen.say(f"{item['id']}: its sites have changed. Read `disah site show` first.")
+
+
+@app.command()
+def show(choice: Choice, home: Home = None, as_json: Json = False) -> None:
+    """Show a request and its draft answer. With --json, every figure in the draft."""
+    from protocol.wire import readable, sha256
+    from site_agent.steward import Steward
+
+    steward = Steward(open_member(home))
+    item = steward.find(choice)
+    charter, reviewed, content = item.charter, steward.review(item), _about(item)
+    review = _review(charter.study, reviewed[0].evidence, reviewed[1]) if reviewed else {}
+    if as_json:
+        if reviewed:
+            content |= {"sha256": sha256(reviewed[0].body), "answer": readable(reviewed[0].answer)}
+        screen.say_json(content | {"charter": readable(charter), **review})
+        return
+    _show_study(charter.study)
+    screen.say(
+        f"Request: {item.id}, round {content['round']}, {STATES[content['status']]}",
+        f"Coordinator: {charter.coordinator}. Sites: {', '.join(charter.sites)}",
+    )
+    _warn_of_changed_sites(item)
+    if item.waiting.problem:
+        screen.say(f"Problem: {item.waiting.problem}")
+    if reviewed:
+        _show_review(review, reviewed[1])
+        body = reviewed[0].body
+        screen.say(
+            "", f"The draft is {len(body):,} bytes, SHA-256 {sha256(body)}; --json shows it all."
+        )
+
+
+@app.command()
+def approve(
+    choice: Choice,
+    by: By = None,
+    waive: Annotated[
+        list[str] | None, typer.Option(metavar="RULE", help="For this study only; needs --reason.")
+    ] = None,
+    reason: Reason = None,
+    home: Home = None,
+) -> None:
+    """Release a draft exactly as it stands. The agent sends it on its next run."""
+    from audit.judging import RULES
+    from audit.log import operator
+    from site_agent.steward import Steward
+
+    rules = [rule for rule in RULES if rule in (waive or ())]
+    if len(rules) < len(set(waive or ())):
+        raise InputError(f"--waive takes one of {', '.join(RULES)}.")
+    if rules and by is None:
+        raise InputError("A waiver needs the steward's name. Give --by.")
+    steward = Steward(open_member(home))
+    if (item := steward.find(choice)).changed_sites:
+        _warn_of_changed_sites(item)
+        if choice != item.id:
+            raise InputError("To approve it all the same, give its id from `disah site show`.")
+    steward.approve(item.id, operator() if by is None else by, rules, reason)
+    screen.say(f"Approved {item.id} ({item.charter.study.name}). `disah site run` sends it.")
+
+
+@app.command()
+def reject(choice: Choice, by: By = None, reason: Reason = None, home: Home = None) -> None:
+    """Refuse a request. The coordinator learns only the names of any failing rules."""
+    from audit.log import operator
+    from site_agent.steward import Steward
+
+    item = Steward(open_member(home)).reject(choice, operator() if by is None else by, reason)
+    screen.say(f"Rejected {item.id} ({item.charter.study.name}). `disah site run` says so.")
+
+
+@app.command()
+def redraft(choice: Choice, home: Home = None) -> None:
+    """Discard a draft, so that the next run reads the data file again."""
+    from site_agent.steward import Steward
+
+    item = Steward(open_member(home)).redraft(choice)
+    screen.say(f"Discarded {item.id} ({item.charter.study.name}). `disah site run` drafts anew.")

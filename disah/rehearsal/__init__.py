@@ -1,0 +1,1 @@
+"""The real protocol on one machine, with one process for each site."""

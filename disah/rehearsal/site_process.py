@@ -1,0 +1,31 @@
+"""One site of a rehearsal. It starts on a byte from its parent, and ends when that pipe closes,
+however the parent ended. An agent can be stopped at any point, so it stops at once."""
+
+import os
+import sys
+import threading
+from pathlib import Path
+
+from audit import courier
+from audit.member import Member
+from disah.cli.failures import reported
+from protocol.records import show_records
+from site_agent.agent import SiteAgent
+
+
+def _end_with_parent() -> None:
+    os.read(0, 1)
+    os._exit(0)
+
+
+def main(home: str) -> None:
+    with reported():
+        show_records()
+        member = Member(Path(home))
+        if os.read(0, 1):
+            threading.Thread(target=_end_with_parent, daemon=True).start()
+            courier.run(member, SiteAgent(member))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])
