@@ -1,6 +1,7 @@
 """Receiving: an envelope is verified, logged and stored in one transaction, and only then is the
 transport told. A bad one is quarantined and logged, and blocks nothing."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 from audit.entries import Verdicts
@@ -94,7 +95,7 @@ def _take_message(member: Member, agent: Agent, message: Verified) -> None:
     member.store.run("INSERT INTO inbox VALUES (?, ?, ?)", message.id, seq, receipt)
     about = {"type": header.type, "sender": header.sender, "study": header.study[:8]}
     if reason:
-        records.warning("message rejected", reason=reason, round=header.round, **about)
+        _record_for(reason)("message rejected", reason=reason, round=header.round, **about)
     elif receipt:
         records.info("received", round=header.round, **about)
 
@@ -109,7 +110,12 @@ def _receipted(member: Member, receipt: Verified) -> None:
         *(rejected, header.answers, header.sender),
     )
     if rejected:
-        records.warning("a peer rejected our message", peer=header.sender, reason=rejected)
+        _record_for(rejected)("a peer rejected our message", peer=header.sender, reason=rejected)
+
+
+def _record_for(reason: Reason) -> Callable[..., object]:
+    """A message that crosses with the end of its study is nobody's fault."""
+    return records.info if reason == "late" else records.warning
 
 
 def _quarantine(member: Member, role: Role, data: bytes, reason: Reason) -> None:

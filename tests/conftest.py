@@ -1,0 +1,72 @@
+import os
+import shutil
+from contextlib import ExitStack, closing
+
+import pytest
+from hypothesis import settings
+
+from audit.member import Member
+from protocol.broker.node import free_port
+from tests.support import brokers, cohorts
+from tests.support.network import HUB, Network, enrol
+
+settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
+settings.load_profile("seeded")
+
+BROKER_SITES = ("a", "b", "c", "d")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def clean_environment():
+    with pytest.MonkeyPatch.context() as patch:
+        for name in list(os.environ):
+            if name.startswith("DISAH_") or name.upper() == "NO_PROXY":
+                patch.delenv(name)
+        patch.setenv("NO_PROXY", "127.0.0.1,localhost")
+        yield
+
+
+@pytest.fixture
+def make_network(tmp_path):
+    with ExitStack() as stack:
+
+        def make(data=None, *, folder="network", **options):
+            data = cohorts.three_sites() if data is None else data
+            return stack.enter_context(closing(Network(tmp_path / folder, data, **options)))
+
+        yield make
+
+
+@pytest.fixture
+def network(make_network):
+    """Three made-up sites with automatic approval, and a hub, on the folder transport."""
+    return make_network(id_column="id")
+
+
+@pytest.fixture(scope="session")
+def broker_members(tmp_path_factory):
+    """Freshly enrolled members, whose broker stays up for all the tests."""
+    folder = tmp_path_factory.mktemp("enrolled")
+    enrol(folder, BROKER_SITES, [f"127.0.0.1:{free_port()}"])
+    with (
+        closing(Member(folder / HUB)) as hub,
+        brokers.any_broker(tmp_path_factory.mktemp("broker"), hub),
+    ):
+        yield folder
+
+
+@pytest.fixture
+def on_broker(broker_members, make_network, tmp_path):
+    """Makes a network on the shared broker, with empty queues. Sites are named a, b, c, d."""
+
+    def make(tables=None, **options):
+        tables = cohorts.three_sites().values() if tables is None else tables
+        shutil.copytree(broker_members, tmp_path / "network")
+        made = make_network(dict(zip(BROKER_SITES, tables, strict=False)), **options)
+        for name in made.members:
+            with made.transport(name, "coordinator" if name == HUB else "site") as transport:
+                for delivery in transport.receive(0):
+                    delivery.acknowledge()
+        return made
+
+    return make

@@ -1,0 +1,55 @@
+"""The paper's sums and the design's grouping, transcribed with loops and sharing no code with the
+product. Extended precision keeps the oracle's own rounding out of the comparison."""
+
+from fractions import Fraction
+
+import numpy as np
+
+
+def sums(time, event, x):
+    x = np.asarray(x, dtype=np.longdouble)
+    terms = x.shape[1]
+    a, b = np.zeros((2, terms, terms), dtype=np.longdouble)
+    d = np.zeros(terms, dtype=np.longdouble)
+    previous = 0.0
+    for moment in sorted(set(time)):
+        mean = x[time >= moment].mean(axis=0)
+        at_risk = x[time >= moment] - mean
+        a += (moment - previous) * (at_risk.T @ at_risk)
+        for row in x[(time == moment) & event] - mean:
+            d += row
+            b += np.outer(row, row)
+        previous = moment
+    return a.astype(float), d.astype(float), b.astype(float)
+
+
+def stratified(sites):
+    a, d, b = (sum(parts) for parts in zip(*(sums(*site) for site in sites), strict=True))
+    scale = 1 / np.sqrt(np.diag(a))
+    inverse = np.linalg.inv(a * np.outer(scale, scale)) * np.outer(scale, scale)
+    return {"estimate": inverse @ d, "se": np.sqrt(np.diag(inverse @ b @ inverse))}
+
+
+def grouped(time, event, k):
+    if k == 1:
+        return time
+    result = np.array(time, dtype=float)
+    for members in (np.flatnonzero(event), np.flatnonzero(~event)):
+        size = max(k, -(-len(members) // 1000))
+        cells, current = [], []
+        for moment in sorted(set(time[members])):
+            current += list(members[time[members] == moment])
+            if len(current) >= size:
+                cells.append(current)
+                current = []
+        if current:
+            cells = [*cells[:-1], (cells[-1] if cells else []) + current]
+        for cell in cells:
+            total = float(sum(map(Fraction, time[cell])))
+            result[cell] = time[cell[0]] if len(set(time[cell])) == 1 else total / len(cell)
+    return result
+
+
+def unstratified(sites, k):
+    sites = [(grouped(time, event, k), event, x) for time, event, x in sites]
+    return stratified([tuple(np.concatenate(parts) for parts in zip(*sites, strict=True))])
