@@ -8,6 +8,7 @@ from hypothesis import settings
 from audit.member import Member
 from protocol.broker.node import free_port
 from tests.support import brokers, cohorts
+from tests.support.browser import chromium
 from tests.support.network import HUB, Network, enrol
 
 settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
@@ -70,3 +71,9 @@ def on_broker(broker_members, make_network, tmp_path):
         return made
 
     return make
+
+
+@pytest.fixture(scope="session")
+def browser():
+    with chromium() as driver:
+        yield driver

@@ -4,13 +4,10 @@ import numpy as np
 import pytest
 
 from protocol import rounds
-from protocol.rounds import Answer
-from protocol.wire import parse
 from site_agent import fixing, responders
 from tests.support.cohorts import NUMBER, made_up, rows_of, study
-from tests.support.network import HUB
+from tests.support.network import OPEN, released
 
-OPEN = {"approval": "automatic", "min_cell": 1}
 UNSTRATIFIED = study(method="unstratified")
 TWO_NUMBERS = study(covariates={"age": NUMBER, "marker": NUMBER})
 
@@ -18,13 +15,6 @@ TWO_NUMBERS = study(covariates={"age": NUMBER, "marker": NUMBER})
 def untied(patients=120):
     frame = made_up(5, patients)
     return frame.assign(days=frame.days + frame.index / 1000)
-
-
-def released(network, number=0, site="north"):
-    """What the coordinator holds."""
-    return parse(
-        Answer, network[HUB].log.message(network.sent(site, "answer")[number].id).body
-    ).values
 
 
 def test_differencing_round_two_recovers_every_patient_when_times_are_exact(make_network):

@@ -15,13 +15,16 @@ from coordinator.agent import CoordinatorAgent
 from coordinator.studies import Studies
 from disah.inputs import load_study
 from protocol.messages import Header, Message, opposite
+from protocol.rounds import Answer
 from protocol.sealing import seal
 from protocol.transports.connection import connect
+from protocol.wire import parse
 from site_agent.agent import SiteAgent
 from site_agent.steward import Steward
 
 HUB = "hub"
 AUTOMATIC = {"approval": "automatic"}
+OPEN = AUTOMATIC | {"min_cell": 1}
 
 
 def enrol(folder, sites, brokers=()):
@@ -90,12 +93,17 @@ class Network:
             )
 
     def settle(self, sites=None):
-        """Take turns until a whole turn adds nothing to any log."""
+        """Take turns until a whole turn adds nothing to any log, and sends nothing."""
+
+        def marks():
+            sends = "SELECT sum(sends) FROM outbox"
+            return [(m.log.checkpoint(), m.store.value(sends)) for m in self.members.values()]
+
         for _ in range(40):
-            before = [member.log.checkpoint() for member in self.members.values()]
+            before = marks()
             self.run(HUB)
             self.run(*(self.sites if sites is None else sites), role="site")
-            if before == [member.log.checkpoint() for member in self.members.values()]:
+            if before == marks():
                 return
         raise AssertionError("the members never came to rest")
 
@@ -164,3 +172,9 @@ def reply_header(request, kind="answer"):
     header = request.header
     changes = {"sender": header.recipient, "recipient": header.sender, "role": "coordinator"}
     return header.model_copy(update={**changes, "type": kind, "answers": request.id})
+
+
+def released(network, number=0, site="north"):
+    """The figures in one of a site's answers, as the coordinator holds them."""
+    answer = network[HUB].log.message(network.sent(site, "answer")[number].id)
+    return parse(Answer, answer.body).values
