@@ -11,7 +11,8 @@ demo: $(VENV)/.runtime
 
 test: $(VENV)/.dev
 	@sh .ci/system-packages
-	$(BIN)/python -m pytest --numprocesses 2 $(ARGS)
+	@$(BIN)/python -m compileall -q audit coordinator disah hazards protocol site_agent
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -14,7 +14,6 @@ from typing import Literal
 from audit import courier
 from audit.member import DATABASE, KEYS, Member
 from audit.reading import VerifiedLog
-from protocol.broker.authority import validity
 from protocol.errors import DisahError
 from protocol.files import read_toml, unreadable
 from protocol.labels import DAY
@@ -22,7 +21,7 @@ from protocol.messages import ROLES
 from protocol.study import Study
 from protocol.transports.address import Address
 from protocol.transports.connection import broker_login, read_connection
-from protocol.transports.dialling import Login, dial_one, explain
+from protocol.transports.dialling import RENEW, Login, dial_one, explain
 from protocol.transports.proxy import TIMEOUT, choose_proxy, open_tunnel
 from protocol.transports.rabbitmq import RabbitTransport
 from protocol.wire import iso
@@ -76,8 +75,9 @@ def examine(member: Member, study: Study | None) -> Iterator[Check]:
             yield _run("folder", partial(_folder, member.home / settings.folder))
         if settings.uses_broker(member.roster):
             login = broker_login(member.home, member.name, member.identity, member.roster)
-            if login.password is None:
-                yield _run("certificate", partial(_certificate, member))
+            if login.expires is not None:
+                own = "This member's certificate", login.expires, member.clock(), RENEW
+                yield _run("certificate", partial(_expiry, *own))
             for broker in login.brokers:
                 yield from _broker(member, replace(login, brokers=(broker,)), broker)
     except DisahError as error:
@@ -126,12 +126,6 @@ def _expiry(what: str, end: float, now: float, remedy: str) -> str:
     if end < now + RENEW_WITHIN:
         raise _Warning(f"{what} expires on {iso(end)[:10]}; {remedy}.")
     return f"{what} is valid until {iso(end)[:10]}"
-
-
-def _certificate(member: Member) -> str:
-    _, end = validity(member.roster.content.members[member.name].certificate)
-    remedy = "have the administrator run `disah network renew`, and join the new roster"
-    return _expiry("This member's certificate", end, member.clock(), remedy)
 
 
 def _data(member: Member, study: Study | None) -> str:

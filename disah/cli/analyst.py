@@ -57,6 +57,17 @@ def demo(
     rehearse(EXAMPLE / "study.toml", files, out, method, None, masked, transport, None, as_json)
 
 
+def example(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
+    """Copy the demo's study file and cohorts to a folder, to try other commands on."""
+    files = sorted(path for path in EXAMPLE.iterdir() if path.is_file())
+    if taken := [folder / path.name for path in files if (folder / path.name).exists()]:
+        raise InputError(f"{taken[0]} exists. Choose another folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    for path in files:
+        (folder / path.name).write_bytes(path.read_bytes())
+    screen.say(f"Wrote {', '.join(path.name for path in files)} to {folder}.")
+
+
 def rehearse(
     study: StudyFile,
     files: Files,

@@ -18,10 +18,11 @@ app = group(
     "Start with `disah demo`. Exit codes: 0 done, 1 failed, 2 bad use or input, 3 refused by a "
     "disclosure rule, 4 verification failed."
 )
-for command in (analyst.demo, analyst.rehearse, analyst.fit, analyst.simulate, analyst.predict):
+for command in (
+    *(analyst.demo, analyst.example, analyst.rehearse, analyst.fit),
+    *(analyst.simulate, analyst.predict, member.init, member.doctor),
+):
     app.command()(command)
-app.command()(member.init)
-app.command()(member.doctor)
 app.add_typer(network.app, name="network")
 app.add_typer(broker.app, name="broker")
 app.add_typer(steward.app, name="site")

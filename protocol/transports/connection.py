@@ -9,7 +9,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from protocol.broker.authority import key_pem
+from protocol.broker.authority import key_pem, validity
 from protocol.envelope import Envelope
 from protocol.errors import InputError
 from protocol.files import read_text, read_toml, write_file
@@ -60,10 +60,13 @@ def broker_login(home: Path, name: str, identity: Identity, roster: Roster) -> L
     if settings.password_file:
         password = read_text(home / settings.password_file).rstrip("\n")
     tls = _trusting(home, settings.ca_file, roster)
+    expires = None
     if password is None:
-        _present(tls, identity, roster.content.members[name].certificate)
-    user = settings.username or name
-    return Login(brokers, tls, user, password, settings.vhost, settings.proxy, settings.timeout)
+        certificate = roster.content.members[name].certificate
+        _present(tls, identity, certificate)
+        expires = validity(certificate)[1]
+    user, proxy = settings.username or name, settings.proxy
+    return Login(brokers, tls, user, password, settings.vhost, proxy, settings.timeout, expires)
 
 
 def _trusting(home: Path, ca_file: str | None, roster: Roster) -> ssl.SSLContext:

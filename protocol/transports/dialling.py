@@ -2,6 +2,7 @@
 
 import socket
 import ssl
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
@@ -14,6 +15,7 @@ from protocol.transports.address import VHOST, Address
 from protocol.transports.proxy import TIMEOUT, choose_proxy, forward_once, open_tunnel
 
 HEARTBEAT_SECONDS = 30
+RENEW = "have the administrator run `disah network renew`, and join the new roster"
 
 
 @dataclass(frozen=True)
@@ -28,10 +30,16 @@ class Login:
     proxy: str | None = field(default=None, repr=False)
     timeout: float = 60.0
     """Seconds to wait for a confirm, or for a broker that is blocked by an alarm."""
+    expires: float | None = None
+    """When our certificate does. Under TLS 1.3 a broker's reason for refusing it is often lost."""
 
 
 def dial(login: Login, on_close: Callable[[], None] = lambda: None) -> pika.Connection:
     """Connect to the first broker that will have us."""
+    if login.expires is not None and login.expires < time.time():
+        raise TransportError(
+            f"This member's certificate has expired. Check the clock, then {RENEW}."
+        )
     faults = []
     for broker in login.brokers:
         try:
@@ -90,10 +98,7 @@ def explain(error: Exception, broker: Address) -> str:
         if isinstance(cause, socket.gaierror):
             return f"The name {broker.host} was not found. Check it, or set HTTPS_PROXY."
     if "ALERT" in text and ("CERTIFICATE" in text or "UNKNOWN_CA" in text):
-        return (
-            f"The broker {broker} refused this member's certificate. If it has expired, ask the "
-            "administrator to run `disah network renew`, and join the new roster."
-        )
+        return f"The broker {broker} refused this member's certificate; {RENEW}."
     if any(word in text for word in ("Authentication", "AccessDenied", "ACCESS_REFUSED")):
         return (
             f"The broker {broker} refused this member's log-in. Check the password if one is "

@@ -13,7 +13,7 @@ from tests.support.network import HUB, OPEN, released
 FLAGS = [f"flag{n}" for n in range(8)]
 
 
-def with_rare_flag(events, patients=5):
+def with_rare_flag(events, patients):
     """A flag that some of the events have, and some of the censored."""
     frame = made_up(4, 2000)
     frame[FLAGS] = np.random.default_rng(1).integers(0, 2, (len(frame), 8))
@@ -26,14 +26,14 @@ def with_rare_flag(events, patients=5):
 
 
 def test_one_event_in_a_category_gives_away_that_patients_record(make_network):
-    frame, victim = with_rare_flag(1)
+    frame, victim = with_rare_flag(1, 0)
     definition = study(covariates={"rare": FLAG, "age": NUMBER, **dict.fromkeys(FLAGS, FLAG)})
     network = make_network({"north": frame}, policy=OPEN)
     network.complete(definition)
     row = released(network).b[0]
     assert np.array_equal(row[2:] > 0, frame.loc[victim, FLAGS] == 1)
     at_risk = frame.age[frame.days >= frame.days[victim]].mean()
-    assert row[1] / row[0] + at_risk == pytest.approx(frame.age[victim], abs=2)
+    assert row[1] / row[0] + at_risk == pytest.approx(frame.age[victim], abs=1)
     network.set_policy("north", approval="automatic")
     assert "rare_category" in network.refusals(definition)["north"]
 

@@ -1,0 +1,33 @@
+#!/usr/bin/env bash
+# Prepares ./state for compose.yaml: five members, the broker's configuration, and the breast study,
+# opened. It needs `disah` on PATH. Stewards then approve in their own containers.
+set -euo pipefail
+cd "$(dirname "$0")"
+broker="${BROKER:-broker:5671}"
+fingerprint() { sed -n 's/^Fingerprint: //p'; }
+sites=(gbsg rotterdam-a rotterdam-b rotterdam-c)
+
+mkdir state state/queues
+cd state
+disah example data
+disah init university --home university
+disah network create breast-group --broker "$broker" --home university
+for site in "${sites[@]}"; do
+    card=$(disah init "$site" --home "$site" | fingerprint)
+    roster=$(disah network add "$site/card.json" --fingerprint "$card" --home university | fingerprint)
+    cp "data/$site.csv" "$site/patients.csv"
+    printf 'file = "patients.csv"\nid = "patient"\n' >"$site/data.toml"
+done
+for site in "${sites[@]}"; do
+    disah network join university/roster.json --fingerprint "$roster" --home "$site"
+done
+disah broker setup --dir broker --mounted-at "${MOUNTED_AT:-/etc/disah-broker}" --home university
+disah study open data/study.toml --home university
+
+# The containers run as the owner of these files, which must not be root.
+owner="$(id -u):$(id -g)"
+if [ "$(id -u)" = 0 ]; then
+    owner=10001:10001
+    chown -R "$owner" .
+fi
+echo "DISAH_USER=$owner" >../.env
