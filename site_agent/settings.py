@@ -1,5 +1,7 @@
 """A site's data.toml: where its data are, and how its names, codes and units map to a study's."""
 
+import difflib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -78,6 +80,16 @@ class DataSettings(Model):
     def column(self, name: str) -> ColumnSettings:
         found = (settings for key, settings in self.columns.items() if fold(key) == fold(name))
         return next(found, ColumnSettings())
+
+    def check_spelling(self, columns: Sequence[str]) -> None:
+        """Entries for other studies' columns are fine, but a mistyped one would be ignored."""
+        entries, needed = set(map(fold, self.columns)), set(map(fold, columns))
+        for entry in sorted(entries - needed):
+            for meant in difflib.get_close_matches(entry, needed - entries, n=1, cutoff=0.85):
+                raise InputError(
+                    f"The data settings describe '{entry}', which is not in the study. Did you "
+                    f"mean '{meant}'? If not, give '{meant}' a line under [columns] too."
+                )
 
 
 class SiteSettings(DataSettings):

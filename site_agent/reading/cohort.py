@@ -32,6 +32,7 @@ class StudyTable:
         self, source: Source, study: Study, settings: DataSettings, *, outcome: bool
     ) -> None:
         self._study, self._settings = study, settings
+        settings.check_spelling(study.columns)
         dates = settings.follow_up if outcome else None
         timed = [study.outcome.time] if outcome and not dates else []
         numbers = [*timed, *(n for n, spec in study.covariates.items() if spec.type == "number")]

@@ -185,6 +185,8 @@ def _parquet(source: str, data: bytes, wanted: Wanted) -> Table:
 
 def _statistical(function: str) -> Callable[[str, bytes, Wanted], Table]:
     def reader(source: str, data: bytes, wanted: Wanted) -> Table:
+        if function == "read_xport" and len(data) % 80:
+            raise EOFError  # It has no row count, so its library would read a cut file as whole.
         read = getattr(_library(source, "pyreadstat", "stats"), function)
         options = {"encoding": wanted.settings.encoding, "row_limit": MOST_ROWS + 1}
         frame, about = read(io.BytesIO(data), **options)
