@@ -78,16 +78,23 @@ def against_earlier(
     own = member.store.value("SELECT rowid FROM footprints WHERE study = ?", study_hash)
     sql = "SELECT study FROM footprints WHERE ?1 IS NULL OR rowid < ?1"
     for (earlier,) in member.store.rows(sql, own):
-        other = member.log.charter(earlier).study
-        same_terms = other.terms == study.terms
-        groups = _groups(_footprint_of(member, earlier), footprint(evidence, study), same_terms, k)
-        if apart := [what for what, counts in groups if small(counts, k)]:
-            yield Finding(
+        if (key := ("overlap", earlier, k)) not in evidence.memo:
+            evidence.memo[key] = _against(member, earlier, study, footprint(evidence, study), k)
+        if isinstance(finding := evidence.memo[key], Finding):
+            yield finding
+
+
+def _against(member: Member, earlier: str, study: Study, new: Footprint, k: int) -> Finding | None:
+    other = member.log.charter(earlier).study
+    for what, counts in _groups(_footprint_of(member, earlier), new, other.terms == study.terms, k):
+        if small(counts, k):
+            return Finding(
                 "overlap",
-                f"Set against the study '{other.name}' ({earlier[:8]}), fewer than {k} "
-                f"{apart[0]}. The same patients, horizon and cell size would pass, as would a "
-                f"stratified study that differs by {k} or more patients and events.",
+                f"Set against the study '{other.name}' ({earlier[:8]}), fewer than {k} {what}. "
+                "The same patients, horizon and cell size would pass, as would a stratified "
+                f"study that differs by {k} or more patients and events.",
             )
+    return None
 
 
 def against_earlier_starts(

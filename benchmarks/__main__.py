@@ -1,0 +1,44 @@
+"""python -m benchmarks [NAME...] runs all the benchmarks, or those named. Linux only."""
+
+import os
+import platform
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks import auditing, estimator, faults, large_site, simulations, studies
+from benchmarks.timing import medians, report
+
+
+def start_up() -> None:
+    command = [Path(sys.executable).with_name("disah"), "--help"]
+    seconds = medians({"help": lambda: subprocess.check_output(command)}, 15)["help"]
+    report("disah --help", f"{seconds:.2f} s", "0.3 s", seconds < 0.3)
+
+
+BENCHMARKS = {
+    "start-up": start_up,
+    "estimator": estimator.main,
+    "large-site": large_site.main,
+    "paper-sized": studies.paper_sized,
+    "many-sites": studies.many_sites,
+    "auditing": auditing.main,
+    "simulations": simulations.tables,
+    "grouping": simulations.grouping,
+    "faults": faults.main,
+}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
+        sys.exit(f"Unknown: {', '.join(unknown)}. Choose from {', '.join(BENCHMARKS)}.")
+    processor = Path("/proc/cpuinfo").read_text().partition("model name")[2].partition("\n")[0]
+    print(
+        f"{os.cpu_count()} cores, {processor.strip(chr(9) + ': ')}; Python "
+        f"{platform.python_version()}, numpy {np.__version__}, pandas {pd.__version__}"
+    )
+    for name in sys.argv[1:] or BENCHMARKS:
+        print(f"\n{name}", flush=True)
+        BENCHMARKS[name]()

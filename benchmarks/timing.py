@@ -1,0 +1,52 @@
+"""Medians of interleaved runs, and whole processes' peak memory."""
+
+import json
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).parents[1]
+
+
+def timed(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def medians(
+    works: Mapping[str, Callable[[], Any]], runs: int, *, self_timed: bool = False
+) -> dict[str, float]:
+    """The contestants take turns, after one run each to warm up, so that drift hits all alike."""
+    laps = [
+        {name: work() if self_timed else timed(work) for name, work in works.items()}
+        for _ in range(runs + 1)
+    ]
+    return {name: statistics.median(lap[name] for lap in laps[1:]) for name in works}
+
+
+def in_new_process(function: Callable[..., dict[str, Any]], *arguments: object) -> dict[str, Any]:
+    """Call a module's function in a new process. Adds that process's peak memory as "mb"."""
+    program = (
+        f"import json, sys; from {function.__module__} import {function.__name__} as f; "
+        "from benchmarks.timing import peak_mb; "
+        "print(json.dumps(f(*sys.argv[1:]) | {'mb': peak_mb()}))"
+    )
+    command = [sys.executable, "-c", program, *map(str, arguments)]
+    found: dict[str, Any] = json.loads(subprocess.check_output(command, cwd=ROOT))
+    return found
+
+
+def peak_mb() -> float:
+    """From Linux's own count, which unlike getrusage does not include the parent's."""
+    status = Path("/proc/self/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
+
+
+def report(what: str, figure: str, target: str = "", met: bool | None = None) -> None:
+    verdict = "" if met is None else f"  [target {target}: {'met' if met else 'MISSED'}]"
+    print(f"  {what:<58}{figure}{verdict}", flush=True)
