@@ -1,7 +1,9 @@
 """What the rules look at besides the message. It stays in memory, or encrypted in the vault."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +11,10 @@ from numpy.typing import NDArray
 from hazards.arrays import Flags, Floats
 
 Tokens = NDArray[np.uint64]
+T = TypeVar("T")
+
+ARRAYS = ("time", "event", "x", "pseudonyms", "contents")
+"""The fields of a cohort that have a row for each patient."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -33,9 +39,8 @@ class Cohort:
         return int(np.count_nonzero(self.event))
 
     def take(self, rows: Flags | NDArray[np.intp]) -> "Cohort":
-        arrays = self.time, self.event, self.x, self.pseudonyms, self.contents
-        time, event, x, pseudonyms, contents = (array[rows] for array in arrays)
-        return Cohort(time, event, x, pseudonyms, contents, self.dropped)  # type: ignore[arg-type]
+        arrays = {name: getattr(self, name)[rows] for name in ARRAYS}
+        return Cohort(**arrays, dropped=self.dropped)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -48,5 +53,10 @@ class Evidence:
     """In the unstratified method, the time that stands for each patient's in the messages."""
     held_out: Cohort | None = None
     mask_secret: bytes | None = None
-    memo: dict[object, object] = field(default_factory=dict)
-    """Work that depends on the above alone, kept from round to round."""
+    _done: dict[object, Any] = field(default_factory=dict)
+
+    def once(self, key: object, work: Callable[[], T]) -> T:
+        """The outcome of work that depends on this evidence alone, kept from round to round."""
+        if key not in self._done:
+            self._done[key] = work()
+        return cast(T, self._done[key])

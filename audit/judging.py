@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import cast, get_args
+from typing import get_args
 
 from audit.entries import Verdict, Verdicts
 from audit.evidence import Evidence
@@ -92,12 +92,8 @@ def _applicable(case: Case, k: int) -> set[Rule]:
 
 def _in_data(member: Member, case: Case, k: int) -> Iterator[Finding]:
     study, evidence, values = case.study, case.evidence, case.values
-    if (key := ("findings", k)) not in evidence.memo:
-        evidence.memo[key] = [
-            *counts.in_cohort(evidence, study, k),
-            *covariates.in_cohort(evidence.cohort, study, k),
-        ]
-    yield from cast(list[Finding], evidence.memo[key])
+    yield from evidence.once(("counts", k), lambda: list(counts.in_cohort(evidence, study, k)))
+    yield from covariates.in_cohort(evidence, study, k)
     yield from counts.in_message(values, len(study.terms), k)
     yield from counts.against_cohort(values, evidence, study, k)
     yield from overlap.against_earlier(member, case.study_hash, study, evidence, k)

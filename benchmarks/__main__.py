@@ -24,6 +24,7 @@ BENCHMARKS = {
     "estimator": estimator.main,
     "large-site": large_site.main,
     "paper-sized": studies.paper_sized,
+    "masked-rehearsal": studies.masked_rehearsal,
     "many-sites": studies.many_sites,
     "auditing": auditing.main,
     "simulations": simulations.tables,

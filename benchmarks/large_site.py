@@ -27,6 +27,12 @@ def bare_read(path: str) -> dict[str, Any]:
     return {"seconds": timed(lambda: pd.read_csv(path))}
 
 
+def bare_read_on_one_core(path: str) -> dict[str, Any]:
+    """pandas 3.1 reads a path on all cores, and an open file on one, as earlier versions do."""
+    with Path(path).open("rb") as file:
+        return {"seconds": timed(lambda: pd.read_csv(file))}
+
+
 def _measure(folder: Path, file: Path, id_column: str | None) -> dict[str, float]:
     laps = []
     for _ in range(RUNS):
@@ -37,7 +43,9 @@ def _measure(folder: Path, file: Path, id_column: str | None) -> dict[str, float
             lap = in_new_process(answer, network["site"].home)
             if not network.sent("site", "answer"):
                 raise SystemExit("The site did not answer.")
-        laps.append(lap | {"bare": in_new_process(bare_read, file)["seconds"]})
+        for key, reader in (("bare", bare_read), ("one core", bare_read_on_one_core)):
+            lap[key] = in_new_process(reader, file)["seconds"]
+        laps.append(lap)
     return {key: statistics.median(lap[key] for lap in laps) for key in laps[0]}
 
 
@@ -67,6 +75,7 @@ def main() -> None:
                 what = f"{patients:,} rows, {'with' if id_column else 'without'} an id column"
                 report(what, figure, "2", ratio <= 2 if large else None)
                 if large:
+                    report("  read_csv on one core", f"{found['one core']:.2f} s")
                     report("  peak memory", f"{found['mb']:.0f} MB", "1 GB", found["mb"] < 1000)
                     growth = found["seconds"] / seconds[100_000, id_column]
                     report(

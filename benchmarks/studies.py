@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+import disah
 from audit import courier
 from audit.member import Member
 from benchmarks.timing import in_new_process, medians, report, timed
@@ -60,8 +61,8 @@ def _to_result(hub: Member, transport: Transport, definition: dict[str, Any]) ->
 
 
 def paper_sized() -> None:
-    """The first site has its share of deaths here, so that the unmasked study passes too."""
-    frames = paper.sites() | {"first": paper.site(paper.SIZES["first"], 0)}
+    """The first site has more deaths here, so that the unmasked study passes too."""
+    frames = paper.sites() | {"first": paper.site(paper.SIZES["first"], 0, baseline=0.005)}
     with _running(frames) as network, network.transport(HUB, "coordinator") as transport:
         for method, limit in zip(METHODS, (1, 2), strict=True):
             run = partial(_to_result, network[HUB], transport)
@@ -73,6 +74,20 @@ def paper_sized() -> None:
             report(method, f"{found['open']:.2f} s", f"{limit} s", found["open"] < limit)
             extra = found["masked"] / found["open"] - 1
             report("  masked", f"{found['masked']:.2f} s; {extra:+.0%}", "+25%", extra <= 0.25)
+
+
+def masked_rehearsal() -> None:
+    """The paper-shaped study from start to end, as `disah rehearse` runs it. Its first site would
+    refuse the unmasked study, so for that one the sites' floor is 1 and no rule is computed."""
+    with tempfile.TemporaryDirectory() as name:
+        files = [Path(name, f"{site}.csv") for site in paper.SIZES]
+        for file, frame in zip(files, paper.sites().values(), strict=True):
+            frame.to_csv(file, index=False)
+        run = partial(disah.rehearse, paper.STUDY, files, Path(name, "out"), transport="rabbitmq")
+        found = medians({"open": partial(run, min_cell=1), "masked": partial(run, masked=True)}, 3)
+    extra = found["masked"] / found["open"] - 1
+    figure = f"{found['open']:.1f} s; masked {found['masked']:.1f} s; {extra:+.0%}"
+    report("a whole rehearsal", figure, "+25%", extra <= 0.25)
 
 
 def coordinate(home: str, definition: str) -> dict[str, Any]:

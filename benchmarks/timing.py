@@ -1,6 +1,7 @@
 """Medians of interleaved runs, and whole processes' peak memory."""
 
 import json
+import os
 import statistics
 import subprocess
 import sys
@@ -37,7 +38,8 @@ def in_new_process(function: Callable[..., dict[str, Any]], *arguments: object) 
         "print(json.dumps(f(*sys.argv[1:]) | {'mb': peak_mb()}))"
     )
     command = [sys.executable, "-c", program, *map(str, arguments)]
-    found: dict[str, Any] = json.loads(subprocess.check_output(command, cwd=ROOT))
+    environment = {"OPENBLAS_NUM_THREADS": "1", **os.environ}  # As the disah command sets it.
+    found: dict[str, Any] = json.loads(subprocess.check_output(command, cwd=ROOT, env=environment))
     return found
 
 

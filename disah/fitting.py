@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from audit.evidence import Cohort, Evidence
+from audit.evidence import ARRAYS, Cohort, Evidence
 from coordinator.concluding import conclude, versions
 from coordinator.pooling import Pooling
 from disah.estimates import Estimates, Result
@@ -107,8 +107,7 @@ def in_memory(study: Study, sites: Mapping[str, Evidence]) -> Pooling:
 
 
 def pool(cohorts: Sequence[Cohort]) -> Cohort:
-    names = "time", "event", "x", "pseudonyms", "contents"
-    arrays = {name: np.concatenate([getattr(c, name) for c in cohorts]) for name in names}
+    arrays = {name: np.concatenate([getattr(c, name) for c in cohorts]) for name in ARRAYS}
     return Cohort(**arrays, dropped=sum(cohort.dropped for cohort in cohorts))
 
 

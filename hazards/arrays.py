@@ -13,7 +13,7 @@ BLOCK_VALUES = 1 << 15
 
 def block_rows(terms: int) -> int:
     """How many rows of a matrix with this many columns to work on at a time."""
-    return max(256, BLOCK_VALUES // terms)
+    return max(256, BLOCK_VALUES // terms // 8 * 8)
 
 
 def symmetric(matrix: Floats) -> Floats:

@@ -80,6 +80,24 @@ class _EventSums:
         self._sum += self._count * shift
 
 
+_RUN = 8
+_LOWER = np.tri(_RUN)
+
+
+def _running_sums(block: Floats, before: Floats) -> Floats:
+    """`before` plus the cumulative sums down the rows.
+
+    numpy's cumsum adds one number at a time. A product with a triangle of ones does the same work
+    within each run of eight rows several times faster, and leaves an eighth of it to cumsum.
+    """
+    rows, terms = block.shape
+    if rows % _RUN:
+        return before + np.cumsum(block, axis=0)
+    sums = _LOWER @ block.reshape(-1, _RUN, terms)
+    sums += np.cumsum(np.vstack([before, sums[:-1, -1]]), axis=0)[:, None]
+    return sums.reshape(rows, terms)
+
+
 def own_sums(time: Floats, event: Flags, x: Floats) -> Sums:
     """A, D and B from the rows' own risk sets. `time` and `event` are (n,), `x` is (n, p).
 
@@ -99,13 +117,12 @@ def own_sums(time: Floats, event: Flags, x: Floats) -> Sums:
         entered = np.arange(start + 1.0, start + len(rows) + 1)
         block = x.take(rows, axis=0) if x.flags.c_contiguous else np.ascontiguousarray(x[rows])
         block -= origin
-        mean = np.cumsum(block, axis=0)
-        mean += total
+        mean = _running_sums(block, total)
         total = mean[-1].copy()
         mean /= entered[:, None]
         block -= mean
         block_time = time.take(rows)
         events.add(block_time, event.take(rows), block, mean)
-        block *= np.sqrt(block_time * entered / np.maximum(entered - 1, 1))[:, None]
-        a += block.T @ block
+        weight = block_time * entered / np.maximum(entered - 1, 1)
+        a += block.T @ np.multiply(block, weight[:, None], out=mean)
     return Sums(symmetric(a), events.d, symmetric(events.b))

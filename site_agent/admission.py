@@ -4,13 +4,15 @@ A site answers each round of a study once. That is what keeps a mask from being 
 values, and a coordinator from asking again with another grid or another starting value.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from protocol.errors import Reason, Rejected
 from protocol.masking import open_joins
-from protocol.messages import Charter, Header
+from protocol.messages import Charter, Header, Message
 from protocol.roster import Roster
 from protocol.rounds import (
     Answer,
@@ -23,8 +25,27 @@ from protocol.rounds import (
     plan,
     round_of,
 )
+from protocol.wire import parse
 
-Earlier = Mapping[int, tuple[Request, Answer]]
+
+@dataclass
+class PastRound:
+    """Its messages can be large, so each is read only if a check needs it."""
+
+    read: Callable[[str], Message]
+    request_id: str
+    answer_id: str
+
+    @cached_property
+    def request(self) -> Request:
+        return parse(Request, self.read(self.request_id).body)
+
+    @cached_property
+    def answer(self) -> Answer:
+        return parse(Answer, self.read(self.answer_id).body)
+
+
+Earlier = Mapping[int, PastRound]
 """The rounds that this site has answered."""
 
 
@@ -43,19 +64,19 @@ def check_request(
     if any(number > header.round for number in earlier):
         raise Rejected("late")
     if header.round - 1 in earlier:
-        _check_follows(request, *earlier[header.round - 1])
+        _check_follows(request, earlier[header.round - 1])
     if masked:
         open_joins(request.joins, header.study, charter, roster)
         own = request.joins[charter.sites.index(header.recipient)]
-        changed = any(past.joins not in ((), request.joins) for past, _ in earlier.values())
-        if own != earlier[1][1].join or changed:
+        changed = any(past.request.joins not in ((), request.joins) for past in earlier.values())
+        if own != earlier[1].answer.join or changed:
             raise Rejected("bad-peers")
 
 
-def _check_follows(request: Request, last: Request, answer: Answer) -> None:
-    question, asked = request.question, last.question
-    if isinstance(question, Times) and isinstance(answer.values, Times):
-        _require(bool(np.isin(answer.values.times, question.times).all()), "wrong-shape")
+def _check_follows(request: Request, last: PastRound) -> None:
+    question, asked = request.question, last.request.question
+    if isinstance(question, Times) and isinstance(own := last.answer.values, Times):
+        _require(bool(np.isin(own.times, question.times).all()), "wrong-shape")
     elif isinstance(question, Means) and isinstance(asked, Times):
         _require(np.array_equal(question.times, asked.times), "second-request")
     elif isinstance(question, CoxTotals) and isinstance(asked, CoxStart):

@@ -143,7 +143,7 @@ class Drafter:
                 site=member.name,
                 card=member.identity.card.fingerprint,
                 mask_key=mask_key(evidence.mask_secret),
-                cover=cover_offered(evidence.cohort, study, evidence.min_cell),
+                cover=cover_offered(evidence, study),
             )
             join = member.identity.sign_document("join", offer)
         return Answer(min_cell=evidence.min_cell, values=values, join=join).encode()

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from audit import vault
-from audit.evidence import Cohort, Evidence
+from audit.evidence import ARRAYS, Cohort, Evidence
 from audit.member import Member
 from hazards.cells import group_times
 from protocol.errors import DisahError, InputError
@@ -18,7 +18,6 @@ from protocol.masking import new_mask_secret
 from protocol.study import Study
 
 FOLDER = "vault"
-_ARRAYS = ("time", "event", "x", "pseudonyms", "contents")
 
 
 def split(cohort: Cohort, holdout: float | None) -> tuple[Cohort, Cohort | None]:
@@ -51,7 +50,7 @@ def store(member: Member, evidence: Evidence) -> str:
     arrays = {"counts": np.array([evidence.min_cell, evidence.cohort.dropped])}
     for part, cohort in (("cohort", evidence.cohort), ("held_out", evidence.held_out)):
         if cohort is not None:
-            arrays |= {f"{part}.{name}": getattr(cohort, name) for name in _ARRAYS}
+            arrays |= {f"{part}.{name}": getattr(cohort, name) for name in ARRAYS}
     if evidence.cell_time is not None:
         arrays["cell_time"] = evidence.cell_time
     if evidence.mask_secret:
@@ -76,7 +75,7 @@ def load(member: Member, name: str) -> Evidence:
     min_cell, dropped = arrays["counts"].tolist()
 
     def cohort(part: str) -> Cohort:
-        return Cohort(**{name: arrays[f"{part}.{name}"] for name in _ARRAYS}, dropped=dropped)
+        return Cohort(**{name: arrays[f"{part}.{name}"] for name in ARRAYS}, dropped=dropped)
 
     return Evidence(
         cohort("cohort"),

@@ -7,9 +7,7 @@ from typing import Literal
 from audit.gate import Gate
 from audit.member import Member
 from protocol.messages import Charter, Message
-from protocol.rounds import Answer, Request
-from protocol.wire import parse
-from site_agent.admission import Earlier
+from site_agent.admission import Earlier, PastRound
 
 Status = Literal["new", "held", "blocked", "problem", "answered", "refused", "dropped"]
 """Held waits for approval, blocked for a waiver or a change, problem for the data to be mended."""
@@ -68,12 +66,8 @@ class Requests:
 
     def earlier(self, study: str) -> Earlier:
         sql = "SELECT * FROM site_requests WHERE study = ? AND status = 'answered'"
-        read = self._member.log.message
         return {
-            row["round"]: (
-                parse(Request, read(row["message"]).body),
-                parse(Answer, read(row["reply"]).body),
-            )
+            row["round"]: PastRound(self._member.log.message, row["message"], row["reply"])
             for row in self._store.rows(sql, study)
         }
 

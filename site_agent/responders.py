@@ -47,11 +47,9 @@ def _rows(evidence: Evidence) -> tuple[Any, Any, Any]:
 
 
 def _cell_totals(evidence: Evidence) -> unstratified.CellTotals:
-    if not isinstance(totals := evidence.memo.get("totals"), unstratified.CellTotals):
-        time, event, x = _rows(evidence)
-        time = time if evidence.cell_time is None else evidence.cell_time
-        totals = evidence.memo["totals"] = unstratified.cell_totals(time, event, x)
-    return totals
+    time, event, x = _rows(evidence)
+    time = time if evidence.cell_time is None else evidence.cell_time
+    return evidence.once("totals", lambda: unstratified.cell_totals(time, event, x))
 
 
 def _join(study: Study, evidence: Evidence, question: rounds.Nothing) -> Values:

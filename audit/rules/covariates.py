@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from audit.evidence import Cohort
+from audit.evidence import Cohort, Evidence
 from audit.findings import Finding, small
 from hazards.arrays import Floats
 from hazards.cox import largest_shares
@@ -48,7 +48,11 @@ def categories(cohort: Cohort, study: Study) -> Iterator[Category]:
                 yield Category(f"{name}={value!r}", shown, *pair.tolist())
 
 
-def in_cohort(cohort: Cohort, study: Study, k: int) -> Iterator[Finding]:
+def in_cohort(evidence: Evidence, study: Study, k: int) -> list[Finding]:
+    return evidence.once(("covariates", k), lambda: list(_findings(evidence.cohort, study, k)))
+
+
+def _findings(cohort: Cohort, study: Study, k: int) -> Iterator[Finding]:
     for category in categories(cohort, study):
         if small([category.patients, category.events], k):
             among = "patients" if small(category.patients, k) else "events"
@@ -82,9 +86,10 @@ def in_cox_weights(cohort: Cohort, coefficients: Floats, k: int) -> Iterator[Fin
         )
 
 
-def cover_offered(cohort: Cohort, study: Study, k: int) -> Cover | None:
+def cover_offered(evidence: Evidence, study: Study) -> Cover | None:
     """What this site can vouch for to the others in a masked study."""
-    if k == 1 or cohort.events < k or any(in_cohort(cohort, study, k)):
+    cohort, k = evidence.cohort, evidence.min_cell
+    if k == 1 or cohort.events < k or in_cohort(evidence, study, k):
         return None
     covered = (category.name for category in categories(cohort, study) if category.events >= k)
     return Cover(min_cell=k, categories=tuple(covered))

@@ -7,6 +7,7 @@ the cell and the event, and a hash of the covariates. Footprints are encrypted a
 import json
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,21 +39,22 @@ class Footprint:
 
 
 def footprint(evidence: Evidence, study: Study) -> Footprint:
-    if not isinstance(found := evidence.memo.get(Footprint), Footprint):
-        cohort, days = evidence.cohort, (seconds_per(study.time_unit) or DAY) / DAY
-        order = np.argsort(cohort.pseudonyms)
-        time = cohort.time[order]
-        cell = np.empty(0) if evidence.cell_time is None else evidence.cell_time[order]
-        event = cohort.event[order]
-        found = evidence.memo[Footprint] = Footprint(
-            cohort.pseudonyms[order],
-            (time * days).astype(np.float32),
-            (cell * days).astype(np.float32),
-            event,
-            (time == (study.horizon or np.inf)) & ~event,
-            cohort.contents.astype(np.uint32)[order],
-        )
-    return found
+    return evidence.once(Footprint, partial(_footprint, evidence, study))
+
+
+def _footprint(evidence: Evidence, study: Study) -> Footprint:
+    cohort, days = evidence.cohort, (seconds_per(study.time_unit) or DAY) / DAY
+    order = np.argsort(cohort.pseudonyms)
+    time, event = cohort.time[order], cohort.event[order]
+    cell = np.empty(0) if evidence.cell_time is None else evidence.cell_time[order]
+    return Footprint(
+        cohort.pseudonyms[order],
+        (time * days).astype(np.float32),
+        (cell * days).astype(np.float32),
+        event,
+        (time == (study.horizon or np.inf)) & ~event,
+        cohort.contents.astype(np.uint32)[order],
+    )
 
 
 def record(member: Member, study_hash: str, study: Study, evidence: Evidence) -> None:
@@ -78,9 +80,8 @@ def against_earlier(
     own = member.store.value("SELECT rowid FROM footprints WHERE study = ?", study_hash)
     sql = "SELECT study FROM footprints WHERE ?1 IS NULL OR rowid < ?1"
     for (earlier,) in member.store.rows(sql, own):
-        if (key := ("overlap", earlier, k)) not in evidence.memo:
-            evidence.memo[key] = _against(member, earlier, study, footprint(evidence, study), k)
-        if isinstance(finding := evidence.memo[key], Finding):
+        compare = partial(_against, member, earlier, study, footprint(evidence, study), k)
+        if finding := evidence.once(("overlap", earlier, k), compare):
             yield finding
 
 
@@ -127,6 +128,8 @@ def _groups(
     old: Footprint, new: Footprint, same_terms: bool, k: int
 ) -> Iterator[tuple[str, NDArray[np.intp] | int]]:
     """The sizes of the groups in which two releases differ."""
+    if all(map(np.array_equal, vars(old).values(), vars(new).values())):
+        return
     found = np.minimum(np.searchsorted(old.patient, new.patient), len(old.patient) - 1)
     in_new = np.flatnonzero(old.patient[found] == new.patient)
     in_old = found[in_new]

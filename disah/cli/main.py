@@ -50,6 +50,8 @@ def _before(
 
 
 def main() -> None:
+    # Our matrices are small, so more threads would only spin, and slow other members on this host.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -18,7 +18,7 @@ from site_agent.reading.choices import ABSENT, NO, YES, read_choices, spellings
 from site_agent.reading.dates import seconds_between
 from site_agent.reading.formats import from_frame, read_table
 from site_agent.reading.numbers import NumberReader, is_native, marks_shown, suspected_codes
-from site_agent.reading.table import Column, Wanted
+from site_agent.reading.table import Column, Wanted, in_parallel
 from site_agent.settings import DataSettings
 
 Source = Path | tuple[str, pd.DataFrame]
@@ -159,8 +159,11 @@ class StudyTable:
             complete &= ~absent
         x = np.empty((len(complete), len(columns)))
         step = 4 * block_rows(len(columns))
-        for start in range(0, len(x), step):
+
+        def fill(start: int) -> None:
             x[start : start + step] = np.array([c[start : start + step] for c in columns]).T
+
+        list(in_parallel(fill, range(0, len(x), step)))
         return x, complete
 
 

@@ -8,11 +8,12 @@ import csv
 import io
 import itertools
 import time
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from protocol.errors import InputError
@@ -26,13 +27,15 @@ from site_agent.reading.table import (
     Wanted,
     check_size,
     header_position,
+    in_parallel,
     is_blank,
     missing_column,
     without_empty_rows,
 )
 
 SEPARATORS = ",;\t|"
-SAMPLE_ROWS = 500
+SAMPLE_ROWS = 200
+PIECE_BYTES = 1 << 23
 PROGRESS_SECONDS = 2.0
 
 
@@ -49,12 +52,11 @@ class _Layout:
 def read_delimited(source: str, data: bytes, wanted: Wanted) -> Table:
     data = _as_utf8(source, data, wanted.settings.encoding)
     layout = _find_layout(source, data, wanted)
-    lines = data.count(b"\n", layout.start) or data.count(b"\r", layout.start)
-    check_size(source, rows=lines, columns=len(layout.header))
+    check_size(source, rows=_count_lines(data, layout.start), columns=len(layout.header))
     numbers = set(map(fold, wanted.numbers))
     places = [place for place, name in enumerate(layout.header) if fold(name) in numbers]
     sample = itertools.islice(_rows(source, data, layout), SAMPLE_ROWS)
-    shown = marks_shown(row[place] for row in sample for place in places)
+    shown = marks_shown({row[place] for row in sample for place in places})
     mark: str | None = wanted.settings.decimal or (min(shown) if len(shown) == 1 else None)
     plain = layout.separator == ","
     # Numbers are parsed on reading only once it is clear what a point or a comma means.
@@ -85,6 +87,14 @@ def _as_utf8(source: str, data: bytes, setting: str | None) -> bytes:
             f"{source}: not text, or damaged (it holds zero bytes). Export it again as CSV."
         )
     return data.rstrip(b"\x1a") if data.endswith(b"\x1a") else data
+
+
+def _count_lines(data: bytes, start: int) -> int:
+    octets = np.frombuffer(data, np.uint8, offset=start)
+    blocks = [octets[at : at + (1 << 18)] for at in range(0, len(octets), 1 << 18)]
+    ends = [end for end in b"\n\r" if end in data]
+    found = [sum(int(np.count_nonzero(block == end)) for block in blocks) for end in ends]
+    return max(found, default=0) + (not data.endswith((b"\n", b"\r")))
 
 
 def _lines(data: bytes, start: int) -> Iterator[str]:
@@ -142,20 +152,48 @@ def _rows(source: str, data: bytes, layout: _Layout) -> Iterator[list[str]]:
         ) from None
 
 
-class _Progress(io.BytesIO):
-    def __init__(self, source: str, data: bytes, start: int) -> None:
-        super().__init__(data)
-        self.seek(start)
-        self._source, self._size, self._told = source, len(data), time.monotonic()
+def _pieces(data: bytes, start: int) -> Iterator[slice]:
+    """Whole lines. A cut inside a quoted field leaves a quote open, and pandas then refuses."""
+    while start < len(data):
+        stop = data.find(b"\n", start + PIECE_BYTES) + 1 or len(data)
+        yield slice(start, stop)
+        start = stop
 
-    def read1(self, size: int | None = -1, /) -> bytes:
-        if time.monotonic() - self._told > PROGRESS_SECONDS:
-            self._told = time.monotonic()
-            records.info("reading", file=self._source, percent=100 * self.tell() // self._size)
-        return super().read1(size)
 
-    def read(self, size: int | None = -1, /) -> bytes:
-        return self.read1(size)
+def _parse(source: str, data: bytes, layout: _Layout, **options: Any) -> pd.DataFrame | None:
+    """None unless pandas finds as many columns as the header has."""
+    spaced = b" " in data  # Skipping spaces slows the parser.
+
+    def parse(piece: slice) -> pd.DataFrame:
+        frame: pd.DataFrame = pd.read_csv(
+            io.BytesIO(data[piece]),
+            sep=layout.separator,
+            header=None,
+            skipinitialspace=spaced,
+            skip_blank_lines=False,
+            keep_default_na=False,
+            low_memory=False,
+            **options,
+        )
+        return frame
+
+    pieces, frames, told = list(_pieces(data, layout.start)), [], time.monotonic()
+    try:
+        for frame in in_parallel(parse, pieces):
+            frames.append(frame)
+            if time.monotonic() - told > PROGRESS_SECONDS:
+                told = time.monotonic()
+                records.info("reading", file=source, percent=100 * len(frames) // len(pieces))
+    except (ValueError, OverflowError, IndexError):
+        return None
+    if {frame.shape[1] for frame in frames} != {len(layout.header)}:
+        return None
+    for place in range(len(layout.header)):
+        # Joined to numbers, true and false would become 1 and 0.
+        if len({frame[place].dtype.kind == "b" for frame in frames}) > 1:
+            for frame in frames:
+                frame[place] = frame[place].astype(object)
+    return pd.concat(frames, ignore_index=True)
 
 
 def _read_quickly(
@@ -163,40 +201,23 @@ def _read_quickly(
 ) -> pd.DataFrame | None:
     """None unless every row is known to have the header's number of fields."""
     width, names = len(layout.header), list(map(fold, layout.header))
-    numbers = set(map(fold, wanted.numbers))
-    missing: Any = {p: ["", "NA"] if name in numbers else [""] for p, name in enumerate(names)}
-    options: dict[str, Any] = {"dtype": str}
-    if mark is not None and mark != layout.separator:
-        ids = {
-            place: str for place, name in enumerate(names) if name == fold(wanted.settings.id or "")
-        }
-        options = {"dtype": ids, "decimal": mark}
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", pd.errors.ParserWarning)
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            frame: pd.DataFrame = pd.read_csv(
-                _Progress(source, data, layout.start),
-                sep=layout.separator,
-                header=None,
-                names=range(width),
-                index_col=False,
-                skipinitialspace=True,
-                skip_blank_lines=False,
-                keep_default_na=False,
-                na_values=missing,
-                **options,
-            )
-    except (ValueError, OverflowError, pd.errors.ParserWarning):
+    numbers, id_name = set(map(fold, wanted.numbers)), fold(wanted.settings.id or "")
+    missing = {p: ["", "NA"] if name in numbers else [""] for p, name in enumerate(names)}
+    parse = partial(_parse, source, data, layout, na_values=missing)
+    if mark is None or mark == layout.separator:
+        frame = parse(dtype=str)
+    elif (frame := parse(decimal=mark)) is not None and id_name and id_name in names:
+        ids = frame[place := names.index(id_name)]
+        # As numbers, long ids lose digits and 007 is the same as 7.
+        if not (isinstance(ids.dtype, pd.StringDtype) or (ids.dtype.kind == "i" and ids.is_unique)):
+            frame = parse(decimal=mark, dtype={place: str})
+    if frame is None:
         return None
     quotes = data.find(b'"', layout.start) >= 0
-    doubtful = quotes and len(frame) < max(data.count(end, layout.start) for end in (b"\n", b"\r"))
+    doubtful = quotes and len(frame) < _count_lines(data, layout.start)
     if frame[width - 1].isna().any():
-        filled = int(frame.notna().any(axis=1).sum())
         separators = data.count(layout.separator.encode(), layout.start)
-        doubtful = (
-            doubtful or quotes or separators != len(frame) * (width - 1) or filled < len(frame)
-        )
+        doubtful = doubtful or quotes or separators != len(frame) * (width - 1)
     if doubtful:
         for _ in _rows(source, data, layout):
             pass

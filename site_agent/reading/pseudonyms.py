@@ -16,9 +16,10 @@ from audit.evidence import Tokens
 from hazards.arrays import Floats, block_rows
 from protocol.labels import fold
 from site_agent.reading.numbers import is_native
-from site_agent.reading.table import MISSING, Column
+from site_agent.reading.table import MISSING, Column, in_parallel
 
 _STEP = 1 << 14
+_NO_ID = "the id is missing", "Fill it in, or remove the row."
 
 
 def _mix(values: Tokens) -> Tokens:
@@ -67,35 +68,49 @@ def row_digests(frame: pd.DataFrame) -> Tokens:
 
 
 def id_digests(column: Column) -> Tokens:
-    cells = column.values
-    if cells.dtype.kind == "f" or cells.dtype == object:
-        whole = [int(c) if isinstance(c, float) and c.is_integer() else c for c in cells.tolist()]
-        cells = pd.Series(whole, dtype=object)
-    ids = cells.astype(str).str.strip()
-    blank = cells.isna().to_numpy() | ids.isin(["", ".", "NA", "NULL"]).to_numpy()
-    column.refuse(blank, "the id is missing", "Fill it in, or remove the row.")
-    digests = _of_text(ids.to_numpy(dtype=object))
-    if pd.Series(digests).duplicated().any():
-        column.refuse(
-            ids.duplicated().to_numpy(), "an earlier row has the same id", "Keep one row a patient."
-        )
+    """An id of digits is its own digest, so it is the same with or without leading zeros."""
+    ids = column.values
+    column.refuse(ids.isna().to_numpy(), *_NO_ID)
+    if ids.dtype.kind == "i" and 0 <= ids.min() <= ids.max() < 10**18:
+        digests = ids.to_numpy(dtype=np.uint64)
+    else:
+        if ids.dtype.kind == "f" or ids.dtype == object:
+            whole = [int(c) if isinstance(c, float) and c.is_integer() else c for c in ids.tolist()]
+            ids = pd.Series(whole, dtype=object)
+        ids = ids.astype(str).str.strip()
+        column.refuse(ids.isin(["", ".", "NA", "NULL"]).to_numpy(), *_NO_ID)
+        digits = ids.str.fullmatch("[0-9]{1,18}").to_numpy(dtype=bool)
+        digests = np.empty(len(ids), dtype=np.uint64)
+        digests[digits] = ids[digits].astype(np.int64)
+        digests[~digits] = _of_text(ids[~digits].to_numpy(dtype=object))
+    if _has_repeats(digests):
+        same = ids.duplicated().to_numpy()
+        column.refuse(same, "an earlier row has the same id", "Keep one row a patient.")
     return digests
+
+
+def _has_repeats(digests: Tokens) -> bool:
+    ordered = np.sort(digests)
+    return bool(np.any(ordered[1:] == ordered[:-1]))
 
 
 def content_digests(x: Floats) -> Tokens:
     """Of each row of the design matrix."""
     factors = _mix(_mix(np.arange(1, x.shape[1] + 1, dtype=np.uint64))) | np.uint64(1)
-    step = block_rows(x.shape[1])
-    blocks = ((x[start : start + step] + 0.0).view(np.uint64) for start in range(0, len(x), step))
-    return _mix(np.concatenate([_mix(block) @ factors for block in blocks]))
+    step = 4 * block_rows(x.shape[1])
+
+    def of_block(start: int) -> Tokens:
+        return _mix((x[start : start + step] + 0.0).view(np.uint64)) @ factors
+
+    return _mix(np.concatenate(list(in_parallel(of_block, range(0, len(x), step)))))
 
 
 def keyed(digests: Tokens, key: bytes) -> Tokens:
     """Identical rows are numbered, so that each patient has a pseudonym of their own."""
     blocks = np.zeros((len(digests), 2), dtype="<u8")
     blocks[:, 0] = digests
-    if (series := pd.Series(digests)).duplicated().any():
-        blocks[:, 1] = series.groupby(digests, sort=False).cumcount()
+    if _has_repeats(digests):
+        blocks[:, 1] = pd.Series(digests).groupby(digests, sort=False).cumcount()
     # ECB is meant: AES is applied to distinct blocks as a keyed function, and half is thrown away.
     encrypted = Cipher(algorithms.AES(key), modes.ECB()).encryptor().update(blocks.tobytes())
     return np.frombuffer(encrypted, dtype="<u8")[::2].astype(np.uint64)

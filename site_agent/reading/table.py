@@ -1,7 +1,10 @@
 """A table as read from any format, and the limits on its size."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,6 +19,9 @@ LARGEST_FILE = 2 << 30
 MOST_ROWS = 10_000_000
 MOST_COLUMNS = 10_000
 HEADER_SEARCH_ROWS = 100
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 MISSING = frozenset(
     {"", ".", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "nat"}
@@ -77,6 +83,10 @@ class Column:
 
     def distinct(self) -> tuple["np.ndarray", list[object]]:
         """Each row's place among the distinct values, the last of which is the empty cell."""
+        if isinstance(self.values.dtype, np.dtype) and self.values.dtype.kind == "i":
+            codes = self.values.to_numpy()
+            if codes.min() >= 0 and codes.max() <= 1:  # Flags are their own places.
+                return codes, [0, 1, ""]
         try:
             places, values = pd.factorize(self.values)
         except (TypeError, NotImplementedError):
@@ -126,12 +136,22 @@ def header_position(rows: Sequence[Sequence[object]], wanted: Wanted) -> tuple[i
 
 def without_empty_rows(frame: pd.DataFrame) -> pd.DataFrame:
     empty = np.arange(len(frame))
-    for place in range(frame.shape[1]):
-        if not len(empty):
-            return frame
-        cells = frame.iloc[:, place] if place == 0 else frame.iloc[empty, place]
+    # Columns of numbers are the quickest to look through, and usually rule out every row.
+    for place in np.argsort([kind.kind not in "fiu" for kind in frame.dtypes], kind="stable"):
+        cells = frame.iloc[:, place]
+        cells = cells if len(empty) == len(frame) else cells.iloc[empty]
         blank = cells.isna().to_numpy()
-        if not pd.api.types.is_numeric_dtype(cells):
+        if cells.dtype.kind not in "fiu":
             blank = blank | np.array([is_blank(cell) for cell in cells.tolist()], dtype=bool)
-        empty = empty[blank]
-    return frame.drop(index=frame.index[empty]) if len(empty) else frame
+        if not len(empty := empty[blank]):
+            return frame
+    return frame.drop(index=frame.index[empty])
+
+
+def in_parallel(work: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
+    """Like `map`, on a few cores. pandas and numpy let other threads run while they work."""
+    if len(items) < 2:
+        yield from map(work, items)
+        return
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
+        yield from pool.map(work, items)

@@ -203,8 +203,26 @@ def test_what_is_wrong_is_refused_by_place(tmp_path, content, message):
         fit(tmp_path, content)
 
 
-def test_a_late_fault_in_a_long_file_is_found(tmp_path):
-    lines = LINES * 120
+def test_a_file_read_in_many_pieces(tmp_path, monkeypatch):
+    monkeypatch.setattr(delimited, "PIECE_BYTES", 5000)
+    for name in ("Windows lines", "empty rows", "notes on two lines", "points for thousands"):
+        assert_matches(vars(fit(tmp_path, TEXTS[name])), FLCHAIN.expected["stratified"])
+    flags = as_csv(FRAME.assign(age=FRAME.age.astype(object).mask(FRAME.index < 900, True)))
+    with pytest.raises(api.InputError, match=r"row 2 \(and 899 more\), column 'age'"):
+        fit(tmp_path, flags)
+
+
+@pytest.mark.parametrize(
+    "ids", [["007", "7"], ["12345678901234567890", "12345678901234567891"], ["1.10", "1.1"]]
+)
+def test_ids_that_are_equal_only_as_numbers_are_not_duplicates(tmp_path, ids):
+    text = as_csv(FRAME.assign(id=ids + [str(100 + n) for n in range(len(FRAME) - 2)]))
+    assert fit(tmp_path, text, id="id").patients == FLCHAIN.expected["patients"]
+
+
+def test_a_late_fault_in_a_long_file_is_found(tmp_path, monkeypatch):
+    monkeypatch.setattr(delimited, "PIECE_BYTES", 50_000)
+    lines = LINES * 12
     for bad, message in (("937,1,96,F,2.13,1.3", "6 fields"), ("937,1,96,F,x,2.13,1.3", "not a")):
         with pytest.raises(api.InputError, match=f"row {len(lines) + 2}.*{message}"):
             fit(tmp_path, "\n".join([HEADER, *lines, bad]))

@@ -32,7 +32,7 @@ def assert_same_sums(found, expected, time):
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-13 * scale)
 
 
-@given(cohorts(), st.sampled_from([1, 2, 7, 1000]))
+@given(cohorts(), st.sampled_from([1, 2, 7, 8, 16, 1000]))
 def test_equals_the_papers_sums_whatever_the_block_size(cohort, block):
     with mock.patch.object(estimator, "block_rows", lambda _: block):
         assert_same_sums(estimator.own_sums(*cohort), oracle.sums(*cohort), cohort[0])

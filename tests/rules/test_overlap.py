@@ -164,7 +164,7 @@ def test_pseudonyms_are_keyed_and_never_change():
     assert rows == pseudonyms.row_digests(pd.DataFrame({"B": [" X"], "A": ["1,5"], "c": ["NA"]}))
     contents = pseudonyms.content_digests(np.array([[1.5, 0.0]]))
     assert [*digests, *rows, *contents] == [
-        1568588710791152757,
+        17,
         12201727986813373471,
         16052224813055160685,
         6570103434336276632,
