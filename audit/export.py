@@ -62,5 +62,7 @@ def export(member: Member, path: Path, *, with_unmasked: bool = True) -> Checkpo
 
 
 def _is_export(path: Path) -> bool:
+    if not path.is_file():
+        return False
     with path.open("rb") as file:
         return file.read(9) in (b"", b'{"entry":')

@@ -1,5 +1,5 @@
-"""Reading a log, from an export or from a member's folder. Entries come out only once verified,
-and a reader must go to the end before it believes that it has seen them all."""
+"""Reading a log, from an export or from a member's folder. Signatures are checked a little behind
+the reading, so a reader must reach the end before it believes, or shows, any entry."""
 
 import codecs
 import json
@@ -90,6 +90,7 @@ class VerifiedLog:
 
     def _check_closing(self, line: Line, text: bytes) -> str:
         chain = self.chain
+        chain.finish()
         try:
             if chain.card is None:
                 raise chain.broken(

@@ -4,13 +4,19 @@ This shows that a log is whole and was signed by the keys that it names. It cann
 those are (`check_signer` can), or that their holder did not write it afresh (`reconcile` can).
 """
 
+from functools import partial
+
 from audit.entries import EMPTY, Entry, Record
+from audit.signatures import Check, Signatures
 from audit.store import Store
 from protocol.errors import Rejected, VerificationError
-from protocol.identity import Card, Signed, spaced
+from protocol.identity import Card, Purpose, Signed, spaced
 from protocol.messages import message_id
 from protocol.roster import Roster, open_roster
 from protocol.wire import Checkpoint, parse, sha256
+
+_ALTERED = "its signature does not match, so it was altered"
+_UNSIGNED = "the card, roster or message in it is not properly signed"
 
 
 class Chain:
@@ -22,6 +28,7 @@ class Chain:
         self.roster: Roster | None = None
         self.first_without_unmasked: int | None = None
         self._length, self._hash = EMPTY.entries, EMPTY.hash
+        self._signatures = Signatures()
 
     @property
     def head(self) -> Checkpoint:
@@ -32,6 +39,9 @@ class Chain:
         return self.card.name if self.card else ""
 
     def broken(self, cause: str, number: int | None = None) -> VerificationError:
+        """The error to raise. A bad signature that was still being checked comes first."""
+        if failed := self._signatures.settle():
+            cause, number = failed.cause, failed.entry
         return VerificationError(
             f"{self.source}, entry {number or self._length + 1}: {cause}. Do not rely on this "
             "copy; compare it with a backup or an earlier export, and with the peers' logs."
@@ -51,18 +61,30 @@ class Chain:
         try:
             if (signer := self.card or (entry.card.open() if entry.card else None)) is None:
                 raise Rejected("bad-signature")
-            signer.verify(record.signature, "entry", text)
         except Rejected:
-            raise self.broken("its signature does not match, so it was altered") from None
+            raise self.broken(_ALTERED) from None
+        self._verify(_ALTERED, signer, record.signature, "entry", text)
         if entry.previous != self._hash or entry.member != signer.name:
             raise self.broken("it does not follow the entry before it, so one of them was replaced")
         self._check_bodies(entry, record)
         try:
             self._check_meaning(entry, record)
         except (Rejected, KeyError):
-            raise self.broken("the card, roster or message in it is not properly signed") from None
+            raise self.broken(_UNSIGNED) from None
         self._length, self._hash = entry.seq, sha256(text)
         return entry
+
+    def _verify(
+        self, cause: str, card: Card, signature: bytes, purpose: Purpose, *fields: bytes
+    ) -> None:
+        check = Check(self._length + 1, cause, partial(card.verify, signature, purpose, *fields))
+        if self._signatures.add(check, sum(map(len, fields))):
+            raise self.broken(cause)
+
+    def finish(self) -> None:
+        """No entry is to be believed until this has returned."""
+        if self._signatures.settle():
+            raise self.broken(_ALTERED)
 
     def _check_bodies(self, entry: Entry, record: Record) -> None:
         def digest(content: bytes | None) -> str | None:
@@ -97,10 +119,12 @@ class Chain:
             if self.roster is None or entry.peer_key not in self.roster.keys_of(header.sender):
                 raise Rejected("unknown-sender")
             sender = self.roster.cards[entry.peer_key]
-            sender.verify(entry.peer_signature or b"", "message", signed, record.body or b"")
+            signature = entry.peer_signature or b""
+            self._verify(_UNSIGNED, sender, signature, "message", signed, record.body or b"")
 
     def check_against(self, store: Store) -> None:
         """In a member's own database, the inbox and outbox betray a clumsily cut tail."""
+        self.finish()
         sql = "SELECT max(seq) FROM (SELECT seq FROM outbox UNION ALL SELECT seq FROM inbox)"
         if (store.value(sql) or 1) > self._length:
             raise self.broken("it is missing, so the end of the log was cut off")

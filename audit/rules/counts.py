@@ -125,15 +125,16 @@ def smallest_count(values: Values | Counted, evidence: Evidence | None) -> int |
         counts += [values.patients, values.dropped or 0]
         if values.events is not None:
             counts += [values.events, values.patients - values.events]
-        elif evidence:
-            counts.append(evidence.cohort.events)
     if isinstance(values, RiskSets):
         counts += np.unique(-np.diff(values.counts, append=0)).tolist()
-    if evidence and isinstance(values, Scores):
-        counts.append(evidence.held_out.events if evidence.held_out else 0)
-    elif evidence and evidence.cell_time is not None:
+    if evidence and evidence.cell_time is not None and not isinstance(values, Scores):
         for members in (evidence.cohort.event, ~evidence.cohort.event):
             counts += np.unique(evidence.cell_time[members], return_counts=True)[1].tolist()
-    elif evidence:
-        counts += [evidence.cohort.patients, evidence.cohort.events]
+    elif evidence and (
+        cohort := evidence.held_out if isinstance(values, Scores) else evidence.cohort
+    ):
+        # Where few are censored, the exact count of events would give their number away.
+        few_censored = small(cohort.patients - cohort.events, evidence.min_cell)
+        events = max(cohort.patients - evidence.min_cell, 1) if few_censored else cohort.events
+        counts += [cohort.patients, events]
     return min((int(count) for count in counts if count > 0), default=None)

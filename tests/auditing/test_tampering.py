@@ -4,6 +4,7 @@ import shutil
 
 import pytest
 
+from audit import signatures
 from audit.entries import Entry
 from audit.member import create_member
 from protocol.results import Conclusion
@@ -244,3 +245,13 @@ def test_show_filters(finished):
     (entry,) = shown("--entry", chosen[0]["seq"])
     assert sha256(entry["body"].encode()) == entry["body_sha256"]
     assert "[second] Sent result" in disah("audit", "show", *finished.home(HUB)).out
+
+
+def test_a_bad_signature_is_placed_in_a_log_of_many_batches(finished, export, monkeypatch):
+    monkeypatch.setattr(signatures, "BATCH_BYTES", 1500)
+    path = export(finished, HUB)
+    lines = [json.loads(line) for line in path.read_text().splitlines()]
+    for place in (1, 20, len(lines) - 1):
+        swapped = lines[place - 1] | {"signature": lines[place]["signature"]}
+        path.write_text("\n".join(map(json.dumps, [*lines[: place - 1], swapped, *lines[place:]])))
+        assert f"entry {place}: its signature" in disah("audit", "verify", path, code=4).err

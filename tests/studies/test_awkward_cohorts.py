@@ -51,7 +51,8 @@ def test_a_site_with_few_censored_withholds_its_event_count(make_network):
     frames = three_sites()
     frames["west"]["died"] = (frames["west"].index >= 2).astype(int)
     frames["south"].loc[0, "age"] = np.nan
-    result = make_network(frames).complete(study())
+    result = (network := make_network(frames)).complete(study())
+    assert [e.smallest_count for e in network.entries("west", "sent") if e.verdicts] == [195]
     assert [site["events"] is None for site in result["sites"]] == [False, False, True]
     assert [site["dropped"] for site in result["sites"]] == [0, None, 0]
     assert (result["patients"], result["events"], result["dropped"]) == (599, None, None)
