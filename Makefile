@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
+PACKAGES := audit coordinator disah hazards protocol site_agent
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c requirements.lock
 
 .PHONY: demo test lint bench lock
@@ -10,8 +11,8 @@ demo: $(VENV)/.runtime
 	$(BIN)/disah demo
 
 test: $(VENV)/.dev
-	@sh .ci/system-packages
-	@$(BIN)/python -m compileall -q audit coordinator disah hazards protocol site_agent
+	@sh .ci/system-packages rabbitmq-server
+	@$(BIN)/python -m compileall -q $(PACKAGES)
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 lint: $(VENV)/.dev
@@ -21,7 +22,8 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 
 bench: $(VENV)/.dev
-	@sh .ci/system-packages
+	@sh .ci/system-packages rabbitmq-server r-cran-timereg
+	@$(BIN)/python -m compileall -q $(PACKAGES)
 	$(BIN)/python -m benchmarks $(ARGS)
 
 # Needs uv. The lock file holds versions only, and names no package index.
@@ -31,6 +33,7 @@ lock:
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "disah needs Python 3.11 or later: try make PYTHON=python3.11")'
+	@$(PYTHON) -c 'import ensurepip' 2>/dev/null || sh .ci/system-packages python3-venv
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.runtime: pyproject.toml requirements.lock | $(BIN)/pip

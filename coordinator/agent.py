@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from pydantic import ValidationError
+import numpy as np
 
 from audit.entries import Verdicts
 from audit.gate import Basis, Gate, recheck
@@ -14,7 +14,6 @@ from coordinator.studies import Coordinated, Studies
 from hazards.solving import NoFitError
 from protocol.envelope import Verified
 from protocol.errors import InputError, RefusedError, Rejected
-from protocol.masking import MasksRemainError
 from protocol.messages import Refusal, Role
 from protocol.results import Conclusion, Provenance
 from protocol.rounds import Answer, Counted, Round, Values, is_masked, plan
@@ -72,7 +71,7 @@ class CoordinatorAgent:
 
     def _advance_or_fail(self, study: Coordinated) -> None:
         try:
-            with self._member.transaction():
+            with self._member.transaction(), np.errstate(all="ignore"):
                 self._advance(study)
         except NoFitError as error:
             self._studies.end(study, "singular", error.explain(study.charter.study.terms))
@@ -80,7 +79,7 @@ class CoordinatorAgent:
             self._studies.end(study, "refused", str(error))
         except InputError as error:
             self._studies.end(study, "failed", str(error))
-        except (MasksRemainError, ValidationError):
+        except (ValueError, ArithmeticError, Rejected):  # Masks remain, or figures overflow.
             note = (
                 "The sites' answers do not add up to sound figures, so there is no result. Check "
                 "that all run the same version, and open the study again."
@@ -121,6 +120,7 @@ class CoordinatorAgent:
             answers=progress.answers,
         )
         result = conclude(pooling, provenance, progress.absent, progress.waived)
+        result.check()
         body = Conclusion(charter=member.log.charter_text(study.hash), result=result).encode()
         content = "the result: coefficients, their covariance, and counts"
         if result.meta:

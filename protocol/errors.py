@@ -4,7 +4,9 @@
 which comes from a closed list, and blocks nothing.
 """
 
+import traceback
 from collections.abc import Sequence
+from pathlib import PurePath
 from typing import Literal
 
 
@@ -38,6 +40,13 @@ class VerificationError(DisahError):
 
 class TransportError(DisahError):
     """The broker or the folder cannot be used just now. Nothing is lost; try again."""
+
+
+def fault(error: Exception) -> str:
+    """An unforeseen error by type and place only, as its text may quote a patient's value."""
+    frames = traceback.extract_tb(error.__traceback__)[-6:]
+    places = " < ".join(f"{PurePath(frame.filename).name}:{frame.lineno}" for frame in frames[::-1])
+    return f"A fault in disah: {type(error).__name__} at {places}. Please report this line."
 
 
 Reason = Literal[

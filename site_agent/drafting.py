@@ -13,7 +13,7 @@ from audit.log import storable
 from audit.member import Member
 from audit.rules import scope
 from audit.rules.covariates import cover_offered
-from protocol.errors import DisahError, InputError, Rejected
+from protocol.errors import DisahError, InputError, Rejected, fault
 from protocol.fixedpoint import OutOfRangeError
 from protocol.masking import Join, check_encodable, mask_key
 from protocol.messages import Charter
@@ -65,12 +65,14 @@ class Drafter:
             return
         try:
             draft, is_new = self._draft(waiting, charter)
-        except DisahError as error:
+        except Exception as error:  # Whatever one study does, the others go on.
             with member.transaction():
                 if waiting in self._requests.waiting():
                     if waiting.status != "problem":
                         member.log.append("problem", waiting.study, message=waiting.id)
-                    problem = storable(str(error))
+                    problem = storable(
+                        str(error) if isinstance(error, DisahError) else fault(error)
+                    )
                     self._requests.update(waiting.id, "problem", stamp=stamp, problem=problem)
             records.warning("a problem waits; see `disah site pending`", study=waiting.study[:8])
             return

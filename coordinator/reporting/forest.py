@@ -20,7 +20,7 @@ from protocol.results import Coefficient
 from protocol.study import Study
 from protocol.text import printable
 
-PANEL_RANGE = 8
+PANEL_RANGE = 5
 """Within a panel, no term reaches less far from the line than this fraction of the furthest."""
 INK, QUIET = "#1f4e79", "#55606e"
 WIDTH, ROW, GAP, TOP, BOTTOM = 9.6, 0.42, 0.5, 0.45, 0.3  # Inches.

@@ -53,7 +53,10 @@ class Scale:
         decimals = max(0, 1 - math.floor(math.log10(max(high - low, 1e-300) / 2)))
         if self.factor is None:
             decimals = max(decimals, 2)
-        form = f",.{decimals}f" if decimals <= 7 and abs(high) < 1e9 else ".3g"
+        null = 1 if self.factor is None else 0
+        for _ in range(3):  # A limit must not seem to touch no effect when it does not.
+            decimals += any(limit != null == round(limit, decimals) for limit in (low, high))
+        form = f"z,.{decimals}f" if decimals <= 7 and abs(high) < 1e9 else ".3g"
         return f"{value:{form}}", f"{low:{form}} to {high:{form}}"
 
 
@@ -160,7 +163,7 @@ def local_tables(result: StudyResult, width: int = 4) -> Iterator[Table]:
 def validation_table(result: StudyResult) -> Table | None:
     def text(score: Score | None) -> str:
         return (
-            f"{score.value:.3f} ({score.ci_low:.2f}-{score.ci_high:.2f})" if score else "withheld"
+            f"{score.value:.3f} ({score.ci_low:.3f}-{score.ci_high:.3f})" if score else "withheld"
         )
 
     times = result.definition.auc_times

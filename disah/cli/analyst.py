@@ -128,8 +128,10 @@ def _show_disclosures(result: "Result", out: Path) -> None:
     outcome = reconcile(list(logs.values()))
     if outcome.conflicts:
         raise VerificationError("The members' logs disagree.", outcome.conflicts)
+    route = "the folder transport" if (out / "envelopes").exists() else "RabbitMQ"
     screen.say(
         "",
+        f"Every message was signed and encrypted, and went through {route}.",
         f"All {len(logs)} signed logs verify, and agree on the {outcome.matched} messages "
         "exchanged.",
         f"Result: {out / 'result.json'}",

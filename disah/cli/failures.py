@@ -2,13 +2,11 @@
 
 import os
 import sys
-import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import NoReturn
 
-from protocol.errors import DisahError
+from protocol.errors import DisahError, fault
 from protocol.text import printable
 
 INTERRUPTED = 130
@@ -38,7 +36,4 @@ def reported() -> Iterator[None]:
     except MemoryError:
         _fail(1, "Out of memory. Export only the study's columns, or use a larger machine.")
     except Exception as error:
-        # A library's message may quote a patient's value, so only the type and the place are given.
-        frames = traceback.extract_tb(error.__traceback__)[-6:]
-        places = " < ".join(f"{Path(frame.filename).name}:{frame.lineno}" for frame in frames[::-1])
-        _fail(1, f"A fault in disah: {type(error).__name__} at {places}. Please report this line.")
+        _fail(1, fault(error))

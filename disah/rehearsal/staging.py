@@ -70,7 +70,7 @@ def _data_settings(site: Site, scratch: Path) -> str:
         path = site.source.resolve()
     else:
         path, frame = scratch / f"{site.name}.csv", site.source[1]
-        frame.to_csv(path, index=any(frame.index.names))
+        frame.to_csv(path, index=any(frame.index.names), decimal=site.settings.decimal or ".")
         content |= {"encoding": "utf-8"}
     return tomli_w.dumps(content | {"file": str(path)})
 

@@ -42,6 +42,11 @@ class StudyTable:
             raise InputError(
                 "The data settings map two of the study's columns to one. Correct them."
             )
+        if settings.id and fold(settings.id) in map(fold, columns):
+            raise InputError(
+                f"The study asks for '{settings.id}', which is this site's id column. Ids are "
+                "never summarised; have it taken out of the study, or reject the request."
+            )
         wanted = Wanted(columns, list(map(self._own_name, numbers)), settings)
         self.table = read_table(source, wanted) if isinstance(source, Path) else from_frame(*source)
         for name in columns:

@@ -7,7 +7,6 @@ or cut without a word, the csv module reads the file again and names the row.
 import csv
 import io
 import itertools
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -19,7 +18,6 @@ import pandas as pd
 from protocol.errors import InputError
 from protocol.files import marked_encoding
 from protocol.labels import fold
-from protocol.records import records
 from site_agent.reading.numbers import marks_shown
 from site_agent.reading.table import (
     HEADER_SEARCH_ROWS,
@@ -30,13 +28,13 @@ from site_agent.reading.table import (
     in_parallel,
     is_blank,
     missing_column,
+    with_progress,
     without_empty_rows,
 )
 
 SEPARATORS = ",;\t|"
 SAMPLE_ROWS = 200
 PIECE_BYTES = 1 << 23
-PROGRESS_SECONDS = 2.0
 
 
 @dataclass(frozen=True, repr=False)
@@ -134,7 +132,7 @@ def _rows(source: str, data: bytes, layout: _Layout) -> Iterator[list[str]]:
         _lines(data, layout.start), delimiter=layout.separator, skipinitialspace=True
     )
     try:
-        for row in quoted:
+        for row in with_progress(source, quoted, lambda _: 1):
             if not all(map(is_blank, row[width:])) or (len(row) < named and "".join(row).strip()):
                 raise InputError(
                     f"{source}, row {number}: {len(row)} fields where the header has {width}. "
@@ -177,13 +175,9 @@ def _parse(source: str, data: bytes, layout: _Layout, **options: Any) -> pd.Data
         )
         return frame
 
-    pieces, frames, told = list(_pieces(data, layout.start)), [], time.monotonic()
     try:
-        for frame in in_parallel(parse, pieces):
-            frames.append(frame)
-            if time.monotonic() - told > PROGRESS_SECONDS:
-                told = time.monotonic()
-                records.info("reading", file=source, percent=100 * len(frames) // len(pieces))
+        parsed = in_parallel(parse, list(_pieces(data, layout.start)))
+        frames = list(with_progress(source, parsed, len))
     except (ValueError, OverflowError, IndexError):
         return None
     if {frame.shape[1] for frame in frames} != {len(layout.header)}:

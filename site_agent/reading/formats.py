@@ -3,12 +3,16 @@
 import gzip
 import importlib
 import io
+import itertools
+import re
 import warnings
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import pandas as pd
 
@@ -26,10 +30,12 @@ from site_agent.reading.table import (
     header_position,
     is_blank,
     missing_column,
+    with_progress,
     without_empty_rows,
 )
 
 Sheets = Iterator[tuple[str, list[list[object]]]]
+_FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
 _SAS = bytes(12) + b"\xc2\xea\x81\x60"
 
 
@@ -112,23 +118,28 @@ def _library(source: str, module: str, extra: str) -> ModuleType:
 def _xlsx_sheets(source: str, data: bytes) -> Sheets:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         check_size(source, size=sum(item.file_size for item in archive.infolist()))
-    openpyxl = _library(source, "openpyxl", "excel")
-    values, formulas = (
-        openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=computed)
-        for computed in (True, False)
-    )
-    for sheet in values.worksheets:
-        sheet.reset_dimensions()  # Some programs state a size that leaves rows out.
-        rows = [list(row) for row in sheet.iter_rows(values_only=True)]
-        if any(cell is None for row in rows for cell in row):
-            formulas[sheet.title].reset_dimensions()
-            written = formulas[sheet.title].iter_rows()
-            computed = sheet.iter_rows()
-            for row, cells, results in zip(rows, written, computed, strict=False):
-                for place, (cell, result) in enumerate(zip(cells, results, strict=False)):
-                    if cell.data_type == "f" and result.value is None and result.data_type == "n":
-                        row[place] = "a formula that was never calculated"
+        has_formulas = any(_FORMULA.search(archive.read(name)) for name in archive.namelist())
+    load = partial(_library(source, "openpyxl", "excel").load_workbook, read_only=True)
+    formulas = load(io.BytesIO(data)) if has_formulas else None
+    for sheet in load(io.BytesIO(data), data_only=True).worksheets:
+        rows: list[list[object]] = []
+        width = 0
+        written = _xlsx_rows(formulas[sheet.title]) if formulas else itertools.repeat(())
+        for cells in with_progress(source, _xlsx_rows(sheet), lambda _: 1):
+            row = [cell.value for cell in cells]
+            for place, cell in enumerate(next(written)):
+                if cell.data_type == "f" and row[place] is None and cells[place].data_type == "n":
+                    row[place] = "a formula that was never calculated"
+            while row and row[-1] is None:
+                row.pop()
+            rows.append(row)
+            check_size(source, rows=len(rows), columns=(width := max(width, len(row))))
         yield sheet.title, rows
+
+
+def _xlsx_rows(sheet: Any) -> Iterator[Any]:
+    sheet.reset_dimensions()  # Some programs state a size that leaves rows out.
+    yield from sheet.iter_rows()
 
 
 def _xls_sheets(source: str, data: bytes) -> Sheets:

@@ -1,6 +1,7 @@
 """A table as read from any format, and the limits on its size."""
 
 import os
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -13,11 +14,14 @@ from hazards.arrays import Flags
 from protocol.errors import InputError
 from protocol.files import suggestion
 from protocol.labels import fold
+from protocol.records import records
 from site_agent.settings import DataSettings
 
 LARGEST_FILE = 2 << 30
 MOST_ROWS = 10_000_000
 MOST_COLUMNS = 10_000
+MOST_CELLS = 500_000_000
+PROGRESS_SECONDS = 2.0
 HEADER_SEARCH_ROWS = 100
 
 T = TypeVar("T")
@@ -110,6 +114,7 @@ def check_size(source: str, *, size: int = 0, rows: int = 0, columns: int = 0) -
         (size, LARGEST_FILE, f"{LARGEST_FILE >> 30} GiB (unpacked)"),
         (rows, MOST_ROWS, f"{MOST_ROWS:,} rows"),
         (columns, MOST_COLUMNS, f"{MOST_COLUMNS:,} columns"),
+        (rows * columns, MOST_CELLS, f"{MOST_CELLS:,} cells"),
     ):
         if found > limit:
             raise InputError(
@@ -146,6 +151,17 @@ def without_empty_rows(frame: pd.DataFrame) -> pd.DataFrame:
         if not len(empty := empty[blank]):
             return frame
     return frame.drop(index=frame.index[empty])
+
+
+def with_progress(source: str, items: Iterable[T], rows: Callable[[T], int]) -> Iterator[T]:
+    """Pass items on, saying every few seconds how many rows have been read."""
+    done, told = 0, time.monotonic()
+    for item in items:
+        done += rows(item)
+        if time.monotonic() - told > PROGRESS_SECONDS:
+            told = time.monotonic()
+            records.info("reading", file=source, rows=done)
+        yield item
 
 
 def in_parallel(work: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:

@@ -266,6 +266,8 @@ def test_limits_are_refused_before_parsing(tmp_path, monkeypatch):
         fit(tmp_path, HEADER + "\n" * 10_000_002)
     with pytest.raises(api.InputError, match="10,000 columns"):
         fit(tmp_path, HEADER + ",x" * 10_000)
+    with pytest.raises(api.InputError, match="500,000,000 cells"):
+        fit(tmp_path, HEADER + ",x" * 9000 + "\n" * 100_000)
     with pytest.raises(api.InputError, match="1 to 500 sites"):
         api.fit(FLCHAIN.study, [FRAME] * 501)
     monkeypatch.setattr(table, "LARGEST_FILE", 1 << 20)
@@ -276,6 +278,8 @@ def test_limits_are_refused_before_parsing(tmp_path, monkeypatch):
             fit(tmp_path, bomb)
 
 
-def test_a_long_read_shows_progress(monkeypatch):
-    monkeypatch.setattr(delimited, "PROGRESS_SECONDS", -1)
-    assert "percent=" in disah("fit", FLCHAIN.study, *FLCHAIN.files).err
+def test_a_long_read_shows_progress(monkeypatch, tmp_path):
+    monkeypatch.setattr(table, "PROGRESS_SECONDS", -1)
+    FRAME.to_excel(tmp_path / "book.xlsx")
+    for file in (FLCHAIN.files[0], tmp_path / "book.xlsx"):
+        assert f"rows={len(FRAME)}" in disah("fit", FLCHAIN.study, file).err

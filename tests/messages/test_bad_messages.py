@@ -9,11 +9,13 @@ import pytest
 
 from audit import intake
 from protocol import envelope as envelopes
+from protocol import rounds
 from protocol.envelope import MAGIC, SUITE, VERSION, Envelope, encryption_context
 from protocol.identity import new_identity
 from protocol.rounds import Answer, RiskSets, SiteSums, Times
 from protocol.sealing import bucket
 from protocol.wire import frame, parse, unframe
+from site_agent import responders
 from site_agent.agent import SiteAgent
 from tests.support import oracle
 from tests.support.cohorts import assert_matches, rows_of, study, three_sites
@@ -232,3 +234,21 @@ def test_a_flood_of_junk_is_bounded_and_blocks_nothing(network, monkeypatch):
         intake.take(network["north"], SiteAgent(network["north"]), b"junk %d" % number)
     assert network.rejections("north") == ["malformed"] * 20 + ["too-many"]
     assert_matches(network.complete(study()), oracle.stratified(ROWS))
+
+
+def test_absurd_figures_fail_their_own_study_and_no_other(network):
+    first, second = network.open(study(), ["north"]), network.open(study(name="other"), ["south"])
+    absurd = sums(a=np.eye(4) * 1e-300, d=np.full(4, 1e120), b=np.eye(4) * 1e120)
+    network.deliver(network.forge(reply_header(network.sent(HUB, "request")[0]), absurd))
+    network.settle(["south"])
+    assert network.progress(first).status in ("failed", "singular")
+    assert network.result(second)["patients"] == 200
+
+
+def test_a_fault_in_drafting_one_answer_blocks_no_other_and_quotes_nothing(network, monkeypatch):
+    monkeypatch.setitem(responders.RESPONDERS, rounds.TIMES, lambda *_: float("a patient's value"))
+    network.open(study(method="unstratified"))
+    assert network.complete(study(name="other"))["patients"] == 600
+    (item,) = network.steward("north").pending()
+    assert "ValueError at" in item.waiting.problem
+    assert "patient's value" not in item.waiting.problem

@@ -1,0 +1,124 @@
+"""A second implementation of docs/protocol.md, which uses none of the product's code, reads what
+the product writes: envelopes, joins, masks and the log."""
+
+import base64
+import hashlib
+import json
+
+import numpy as np
+from cryptography.hazmat.primitives import hashes, hpke
+from cryptography.hazmat.primitives.asymmetric import ed25519, mlkem, x25519
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+
+from site_agent import fixing
+from tests.support import oracle
+from tests.support.cohorts import rows_of, study, three_sites
+from tests.support.commands import disah
+from tests.support.network import HUB
+
+b64 = base64.b64decode
+
+
+def sha(data):
+    return hashlib.sha256(data).hexdigest()
+
+
+def frame(*fields):
+    fields = [field.encode() if isinstance(field, str) else field for field in fields]
+    return b"".join(len(field).to_bytes(4, "big") + field for field in fields)
+
+
+def unframe(data, count):
+    fields = []
+    for _ in range(count):
+        size = int.from_bytes(data[:4], "big")
+        fields, data = [*fields, data[4 : 4 + size]], data[4 + size :]
+    return *fields, data
+
+
+def verify(card, signature, purpose, *fields):
+    key = ed25519.Ed25519PublicKey.from_public_bytes(
+        b64(json.loads(card["payload"])["signing_key"])
+    )
+    key.verify(signature, frame(f"disah/1/{purpose}", *fields))
+
+
+def read_cards(home):
+    signed = json.loads((home / "roster.json").read_text())
+    roster = json.loads(signed["payload"])
+    cards = {name: listing["cards"][-1] for name, listing in roster["members"].items()}
+    verify(cards[roster["administrator"]], b64(signed["signature"]), "roster", signed["payload"])
+    return cards
+
+
+def open_envelope(data, home):
+    keys = json.loads((home / "keys.json").read_text())["secrets"]["identities"][0]
+    private = hpke.MLKEM768X25519PrivateKey(
+        mlkem.MLKEM768PrivateKey.from_seed_bytes(b64(keys["kem_key"])),
+        x25519.X25519PrivateKey.from_private_bytes(b64(keys["exchange_key"])),
+    )
+    assert data[:6] == b"DISAH\x01"
+    label, ciphertext = unframe(data[6:], 1)
+    suite = hpke.Suite(hpke.KEM.MLKEM768_X25519, hpke.KDF.HKDF_SHA256, hpke.AEAD.AES_256_GCM)
+    padded = suite.decrypt(ciphertext, private, info=frame("disah/1/envelope", label))
+    name, signature, chunk, part_signature, padding = unframe(padded, 4)
+    card = read_cards(home)[json.loads(label)["sender"]]
+    assert (json.loads(label)["sender_key"], any(padding)) == (
+        sha(card["payload"].encode())[:40],
+        False,
+    )
+    verify(card, part_signature, "part", label, name, signature, sha(chunk))
+    header, body, _ = unframe(chunk, 2)
+    verify(card, signature, "message", header, body)
+    assert name.hex() == sha(frame("disah/1/id", header, sha(body)))
+    return json.loads(header), body
+
+
+def test_a_masked_answer_can_be_opened_and_unmasked_by_the_book(network):
+    network.open(study(masked=True))
+    network.run(HUB, *network.sites, HUB)
+    home = network["north"].home
+    header, request = open_envelope(network.waiting_files("north")[-1].read_bytes(), home)
+    assert header["study"] == sha(json.loads(request)["charter"].encode())
+    network.run("north")
+    envelope = network.waiting_files(HUB, "coordinator")[-1].read_bytes()
+    data = b64(json.loads(open_envelope(envelope, network[HUB].home)[1])["values"]["data"])
+
+    def integers(octets):
+        return np.array(
+            [int.from_bytes(octets[i : i + 32], "little") for i in range(0, len(octets), 32)],
+            object,
+        )
+
+    secret = fixing.load(network["north"], next(home.glob("vault/*")).name).mask_secret
+    numbers = integers(data)
+    for signed in json.loads(request)["joins"][1:]:
+        join = json.loads(signed["payload"])
+        verify(read_cards(home)[join["site"]], b64(signed["signature"]), "join", signed["payload"])
+        theirs = x25519.X25519PublicKey.from_public_bytes(b64(join["mask_key"]))
+        shared = x25519.X25519PrivateKey.from_private_bytes(secret).exchange(theirs)
+        info = frame("disah/1/mask", header["study"], "2", sha(request), "north", join["site"])
+        key = HKDF(hashes.SHA256(), 32, None, info).derive(shared)
+        numbers -= integers(
+            Cipher(algorithms.AES(key), modes.CTR(bytes(16))).encryptor().update(bytes(len(data)))
+        )
+    values = (((numbers + 2**255) % 2**256 - 2**255) / 2**128).astype(float)
+    time, event, x = rows_of(three_sites()["north"])
+    a, d, b = oracle.sums(time, event, x)
+    np.testing.assert_allclose(values, [200, event.sum(), 0, 0, 0, *a.ravel(), *d, *b.ravel(), 0])
+
+
+def test_an_export_can_be_verified_by_the_book(network, tmp_path):
+    network.complete(study())
+    disah("audit", "export", "--out", tmp_path / "log.jsonl", *network.home("north"))
+    *lines, last = map(json.loads, (tmp_path / "log.jsonl").read_text().splitlines())
+    card, previous = json.loads(lines[0]["entry"])["card"], "0" * 64
+    for number, line in enumerate(lines, 1):
+        entry = json.loads(line["entry"])
+        verify(card, b64(line["signature"]), "entry", line["entry"])
+        assert (entry["seq"], entry["previous"]) == (number, previous)
+        assert "body" not in line or sha(line["body"].encode()) == entry["body_sha256"]
+        previous = sha(line["entry"].encode())
+    verify(card, b64(last["signature"]), "export", last["closing"])
+    assert json.loads(last["closing"])["checkpoint"] == {"entries": len(lines), "hash": previous}
