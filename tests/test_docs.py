@@ -1,0 +1,96 @@
+"""The docs' examples work, their commands exist, and their links lead somewhere."""
+
+import os
+import re
+import shlex
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+import typer
+
+import disah as api
+from disah.cli.main import app
+from disah.inputs import load_settings, load_study
+from tests.support.brokers import need_server
+from tests.support.browser import read_page
+from tests.support.cohorts import ROOT
+from tests.support.commands import process
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+WITH_DISAH = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+
+
+def blocks(page, language):
+    return re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text())
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "sh")], ids=lambda page: page.name)
+def test_examples_run(page, tmp_path):
+    options = {"cwd": tmp_path, "env": os.environ | WITH_DISAH}
+    assert process("-ec", "".join(blocks(page, "sh")), command=["bash"], **options).out
+    if program := "".join(blocks(page, "python")):
+        printed = process("-c", program, command=[sys.executable], **options).out
+        assert "min_patients" in printed
+
+
+def test_the_example_files_load():
+    (study,), (settings,) = (
+        blocks(ROOT / "docs" / page, "toml") for page in ("studies.md", "data.md")
+    )
+    assert load_study(tomllib.loads(study)).terms == [
+        "age",
+        "grade3",
+        "size[medium]",
+        "size[large]",
+    ]
+    assert load_settings(tomllib.loads(settings), "sepsis-2027").file == "sepsis.xlsx"
+
+
+def test_every_command_and_option_that_is_mentioned_exists():
+    mentions = [
+        m
+        for page in PAGES
+        for m in re.findall(r"(?m)(?:^|`)disah ([a-z][^`#\n]*)(?:`|#|$)", page.read_text())
+        if not m.startswith("is ")
+    ]
+    assert len(mentions) > 50
+    for mention in mentions:
+        command, words = typer.main.get_command(app), shlex.split(mention)
+        while hasattr(command, "commands"):
+            command = command.commands[words.pop(0)]
+        known = {name for parameter in command.params for name in parameter.opts}
+        assert {word for word in words if word.startswith("--")} <= known, mention
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        file = page.parent / target if target else page
+        assert file.exists(), target
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", file.read_text().lower())
+            assert anchor in [heading.replace(" ", "-") for heading in headings]
+
+
+def test_the_whole_workflow_over_rabbitmq(tmp_path, browser):
+    need_server()
+    ran = process(tmp_path, command=[ROOT / "examples/workflow.sh"], env=os.environ | WITH_DISAH)
+    assert "went through RabbitMQ" in ran.out
+    low, high = (
+        list(map(float, row.split(",")[1:])) for row in re.findall(r"(?m)^[23],.*", ran.out)
+    )
+    assert 0 <= low[0] <= low[1] < high[1] < 1
+    scores = api.load_result(tmp_path / "study").validation()
+    assert scores.shape[0] == 4 * 4 * 5
+    assert scores.value[scores.metric == "c_index"].between(0.6, 0.75).all()
+    text = read_page(browser, tmp_path / "study/report.html")
+    for expected in (
+        "Hazard differences",
+        "Hazard ratios",
+        "Cox (ODACH)",
+        "AUC at 730 days",
+        "held out 30%",
+    ):
+        assert expected in text
