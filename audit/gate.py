@@ -5,17 +5,18 @@ answer must also pass every rule and have the approval that the policy asks for.
 of message that a site sends are built here, from closed lists of words.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 from audit import outbox
-from audit.entries import Entry, Verdicts
+from audit.approvals import find_approval
 from audit.evidence import Evidence
 from audit.judging import Case, Judgement, judge
 from audit.member import Member
 from audit.rules import counts, overlap
+from audit.rules.rechecking import Basis, recheck
 from protocol.envelope import LARGEST_MESSAGE
 from protocol.errors import InputError, Reason, RefusedError
 from protocol.masking import Join, mask, open_joins
@@ -32,17 +33,15 @@ from protocol.messages import (
 )
 from protocol.rounds import (
     Answer,
-    Counted,
     CoxStart,
     Nothing,
     Request,
     Round,
-    Values,
     is_masked,
     round_of,
 )
 from protocol.study import LONGEST_WAIT
-from protocol.wire import parse, sha256
+from protocol.wire import parse
 
 
 @dataclass(frozen=True, repr=False)
@@ -65,24 +64,6 @@ class Draft:
     @property
     def step(self) -> Round:
         return round_of(self.charter.study, self.request.header.round)
-
-
-@dataclass(frozen=True)
-class Basis:
-    """The pooled figures behind a coordinator's broadcast, and the sites' terms for them."""
-
-    values: Values | Counted
-    min_cell: int
-    waived: Collection[Rule]
-
-
-def recheck(basis: Basis, terms: int) -> Verdicts:
-    """The coordinator's check of the counts in a site's answer, or in its own totals."""
-    failed = {finding.rule for finding in counts.in_message(basis.values, terms, basis.min_cell)}
-    rules = counts.checkable(basis.values) if basis.min_cell > 1 else ()
-    return {
-        r: "pass" if r not in failed else "waived" if r in basis.waived else "fail" for r in rules
-    }
 
 
 class Gate:
@@ -111,7 +92,9 @@ class Gate:
         with member.transaction():
             policy = member.policy()
             judgement = self.judge(draft)
-            approval = self._approval(draft, policy.approval)
+            approval = find_approval(
+                member, draft.request, draft.charter, draft.body, policy.approval
+            )
             if judgement.failures or approval is None or header.expires < member.clock():
                 return judgement, None
             values, body, content = draft.answer.values, draft.body, draft.step.gives
@@ -210,21 +193,6 @@ class Gate:
         study = draft.request.header.study
         return open_joins(draft.asked.joins, study, draft.charter, self._member.roster)
 
-    def _approval(self, draft: Draft, mode: str) -> dict[str, Any] | None:
-        """Who allowed this, going by the log alone. None if nobody has yet."""
-
-        def covers(entry: Entry) -> bool:
-            if entry.message == draft.request.id:
-                return entry.body_sha256 == sha256(draft.body)
-            return entry.extent == "study" and mode != "message"
-
-        study = draft.request.header.study
-        for entry in filter(covers, reversed(self._member.log.find("approval", study))):
-            return {"steward": entry.steward, "extent": entry.extent}
-        if mode == "automatic" and not changed_sites(self._member, study, draft.charter):
-            return {"extent": "automatic"}
-        return None
-
     def _grounds(self, judgement: Judgement) -> dict[str, Any]:
         policy = self._member.store.fact("policy")
         return {"policy": policy, "min_cell": judgement.min_cell, "verdicts": judgement.verdicts}
@@ -268,22 +236,3 @@ class Gate:
 
 def _printable(count: int | None, k: int) -> int | str | None:
     return "small" if count is not None and count < k else count
-
-
-def changed_sites(member: Member, study: str, charter: Charter) -> list[str]:
-    """The sites by which a masked study differs from earlier openings of it that reached us.
-
-    Two totals that differ by one site reveal that site, so only a steward may let this go on.
-    """
-    if not charter.study.masked:
-        return []
-    differing: set[str] = set()
-    for (earlier,) in member.store.rows(
-        "SELECT study FROM charters WHERE (study = ? OR name = ?) AND "
-        "rowid < (SELECT rowid FROM charters WHERE study = ?)",
-        *(charter.follows, charter.study.name, study),
-    ):
-        before = member.log.charter(earlier)
-        if before.study.masked:
-            differing |= set(before.sites) ^ set(charter.sites)
-    return sorted(differing | set(charter.without))

@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from audit.entries import Verdicts
-from audit.gate import Basis, Gate, recheck
+from audit.gate import Gate
 from audit.member import Member
+from audit.rules.rechecking import Basis, recheck
 from coordinator.concluding import conclude, versions
 from coordinator.pooling import Pooling
 from coordinator.progress import Status, check_due, decide, with_answer, with_refusal

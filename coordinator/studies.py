@@ -4,8 +4,9 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from audit.gate import Basis, Gate
+from audit.gate import Gate
 from audit.member import Member
+from audit.rules.rechecking import Basis
 from coordinator.progress import Progress, Status, fewest_sites
 from protocol.errors import InputError
 from protocol.files import suggestion

@@ -4,7 +4,8 @@ is approved is exactly what is sent."""
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from audit.gate import Draft, Gate, changed_sites
+from audit.approvals import changed_sites
+from audit.gate import Draft, Gate
 from audit.judging import Judgement
 from audit.log import storable
 from audit.member import Member

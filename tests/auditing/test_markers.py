@@ -7,6 +7,7 @@ import traceback
 import pytest
 
 import disah as api
+from disah.cli.failures import reported
 from tests.support.cohorts import NUMBER, STAGE, study, three_sites
 from tests.support.commands import disah
 from tests.support.network import HUB
@@ -124,8 +125,6 @@ def test_invalid_markers(make_network, tmp_path, spoil):
 
 
 def test_a_fault_in_a_library_does_not_print_what_it_quoted(capsys):
-    from disah.cli.failures import reported
-
     with pytest.raises(SystemExit) as stop, reported():
         float(WORD)
     assert stop.value.code == 1

@@ -7,6 +7,7 @@ import pytest
 from audit import signatures
 from audit.entries import Entry
 from audit.member import create_member
+from coordinator import agent
 from protocol.results import Conclusion
 from protocol.wire import parse, sha256
 from tests.support.cohorts import figures, study
@@ -163,7 +164,7 @@ def test_a_log_rolled_back_by_its_own_key_is_caught_by_reconcile(
 ):
     network["north"].close()
     shutil.copytree(network.folder / "north", tmp_path / "backup")
-    network.members["north"] = network._open("north")
+    network.members["north"] = network.open_member("north")
     network.complete(study())
     network.close()
     shutil.rmtree(network.folder / "north")
@@ -193,8 +194,6 @@ def test_replay_recomputes_the_result_from_either_sides_logs(network, export, de
 
 
 def test_replay_catches_a_coordinator_that_reports_other_numbers(network, monkeypatch):
-    from coordinator import agent
-
     def dishonest(*arguments):
         result = honest(*arguments)
         first = result.coefficients[0]

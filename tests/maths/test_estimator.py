@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.stats import norm
 
 import disah
 from hazards import estimator
@@ -101,8 +102,6 @@ def test_summary_is_a_frame_by_term():
     summary = fit.summary()
     assert list(summary.index) == ["age", "smoker"]
     assert list(summary.columns) == ["estimate", "se", "z", "p", "ci_low", "ci_high"]
-    from scipy.stats import norm
-
     np.testing.assert_allclose(summary.p, 2 * norm.sf(np.abs(fit.estimate / fit.se)))
     np.testing.assert_allclose(summary.ci_high, fit.estimate + norm.ppf(0.975) * fit.se)
 

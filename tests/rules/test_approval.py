@@ -1,6 +1,7 @@
 """The steward's desk, through the commands."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -99,8 +100,6 @@ def test_a_redraft_has_a_new_id_and_the_old_one_approves_nothing(desk):
 
 
 def test_the_gate_does_not_release_other_bytes_than_were_approved(desk):
-    from dataclasses import replace
-
     desk.set_policy("north", approval="message")
     desk.open(study())
     desk.settle()

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
 from site_agent.reading import pseudonyms
 from site_agent.reading.table import Column
@@ -151,8 +152,6 @@ def test_the_breast_study_runs_again_with_other_covariates(make_network):
 
 def test_pseudonyms_are_keyed_and_never_change():
     """Stored footprints depend on these values. The first is checked against AES itself."""
-    from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
-
     digests = pseudonyms.id_digests(Column("f", "id", pd.Series([" 17", "a-1"]), {}))
     numeric = pseudonyms.id_digests(Column("f", "id", pd.Series([17.0]), {}))
     assert digests[0] == numeric[0]

@@ -43,12 +43,12 @@ class Network:
         self.folder, self.sites, self.skew = folder, list(data), 0.0
         if not (folder / HUB).exists():
             enrol(folder, [name for name in data if name != HUB], brokers)
-        self.members = {name: self._open(name) for name in {HUB, *data}}
+        self.members = {name: self.open_member(name) for name in {HUB, *data}}
         for name, table in data.items():
             self.set_data(name, table, **({"id": id_column} if id_column else {}))
             self.set_policy(name, **policy)
 
-    def _open(self, name):
+    def open_member(self, name):
         return Member(self.folder / name, clock=lambda: time.time() + self.skew)
 
     def __getitem__(self, name):

@@ -1,0 +1,64 @@
+"""What an earlier release stored still opens. The archive is never regenerated."""
+
+import time
+import zipfile
+from contextlib import closing
+
+import pandas as pd
+import pytest
+
+import disah as api
+from tests.support import oracle
+from tests.support.cohorts import ROOT, assert_matches, rows_of, study
+from tests.support.commands import disah
+from tests.support.network import Network
+
+SITES = ["north", "south", "west"]
+
+
+@pytest.fixture
+def stored(tmp_path):
+    with zipfile.ZipFile(ROOT / "tests/data/format-1.zip") as archive:
+        archive.extractall(tmp_path)
+    with closing(Network(tmp_path, {})) as network:
+        network.sites = SITES
+        network.members |= {site: network.open_member(site) for site in SITES}
+        network.skew = int((tmp_path / "time").read_text()) + 60 - time.time()
+        yield network
+
+
+def frames(network):
+    return [pd.read_csv(network.folder / f"{site}.csv") for site in SITES]
+
+
+def test_a_study_in_mid_round_finishes_from_its_vaults_drafts_and_envelopes(stored):
+    assert stored.waiting_files("west")
+    for _ in range(2):
+        stored.steward("north").approve("under way", "steward")
+        stored.settle()
+    assert_matches(
+        stored.result(stored.latest().hash), oracle.unstratified(map(rows_of, frames(stored)), 5)
+    )
+    assert stored.reconciled().in_transit == []
+
+
+def test_footprints_still_guard_against_overlap(stored):
+    for site, frame in zip(SITES, frames(stored), strict=True):
+        check = "site", "check", stored.study_file(study()), *stored.home(site)
+        disah(*check)
+        frame.iloc[1:].to_csv(stored.folder / f"{site}.csv", index=False)
+        assert "patients were removed" in disah(*check, code=3).out
+
+
+def test_exports_results_and_locked_keys_open(stored):
+    disah(
+        "audit",
+        "verify",
+        stored.folder / "north.jsonl",
+        "--roster",
+        stored.folder / "hub/roster.json",
+    )
+    disah("audit", "replay", *stored.home("hub"))
+    (path,) = stored.folder.glob("north/results/*/result.json")
+    assert_matches(vars(api.load_result(path)), oracle.stratified(map(rows_of, frames(stored))))
+    disah("network", "create", "n", *stored.home("locked"), env={"DISAH_PASSPHRASE": "test"})
