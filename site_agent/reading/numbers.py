@@ -78,7 +78,7 @@ class NumberReader:
         bounded, unreadable, unsure, grouped = np.zeros((4, len(cells)), dtype=bool)
         for place, cell in enumerate(cells):
             if isinstance(cell, numbers.Real | Decimal) and not isinstance(cell, bool):
-                values[place] = float(cell)
+                values[place] = float(str(cell) if isinstance(cell, int) else cell)  # May be inf.
                 continue
             text = fold(str(cell))
             if text in MISSING or text in codes:

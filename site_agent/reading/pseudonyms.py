@@ -43,7 +43,7 @@ def _of_numbers(values: Floats) -> Tokens:
 
 def _of_cells(cells: "pd.Series") -> Tokens:
     """The same for a value whether it was read as a number or as text."""
-    places, distinct = pd.factorize(cells.astype(str) if cells.dtype == object else cells)
+    places, distinct = pd.factorize(cells.map(str) if cells.dtype == object else cells)
     texts = pd.Series(distinct).astype(str).str.strip().str.lower()
     numbers = pd.to_numeric(texts.str.replace(",", "."), errors="coerce")
     values = numbers.to_numpy(dtype=np.float64, na_value=np.nan)

@@ -14,7 +14,8 @@ import pytest
 
 import disah as api
 from site_agent.reading import delimited, table
-from tests.support.cohorts import FLCHAIN, LUNG, NUMBER, assert_matches, made_up, study
+from tests.support import oracle
+from tests.support.cohorts import FLCHAIN, LUNG, NUMBER, assert_matches, made_up, rows_of, study
 from tests.support.commands import disah
 
 FRAMES = FLCHAIN.frames()
@@ -172,6 +173,7 @@ REFUSED = {
     "a limit": (cell("kappa", "<5"), "row 12, column 'kappa': a limit"),
     "a unit in the cell": (cell("kappa", "5 mg"), "row 12, column 'kappa': not a number"),
     "infinity": (cell("kappa", "inf"), "row 12, column 'kappa'"),
+    "an endless integer": (cell("age", "9" * 400), "row 12, column 'age'"),
     "a flag for a number": (as_csv(FRAME.assign(age=FRAME.age > 70)), "'age': not a number"),
     "a negative time": (cell("futime", -3), "row 12, column 'futime': a negative time"),
     "a stray comma among fractions": (cell("kappa", "1,234"), "row 12.*decimals or thousands"),
@@ -249,6 +251,21 @@ def test_a_level_that_looks_missing_is_a_level_when_the_study_lists_it(tmp_path,
     assert_matches(vars(listed), vars(api.fit(study(), frame)))
     levels["stage"]["levels"].remove(level)
     assert api.fit(study(covariates=levels), path).patients == (frame.stage != "I").sum()
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda f: f.astype({"stage": "category", "age": "category", "died": bool}),
+        lambda f: f.convert_dtypes(dtype_backend="pyarrow"),
+        lambda f: f.astype(str),
+        lambda f: f.set_index(["id", "stage"]),
+        lambda f: f.assign(scan=b"\xff", visits=[[1]] * len(f)),
+    ],
+)
+def test_dataframes_of_any_types(change):
+    expected = oracle.stratified([rows_of(made_up(1))])
+    assert_matches(vars(api.fit(study(), change(made_up(1)))), expected)
 
 
 def test_a_value_out_of_range(tmp_path):
