@@ -45,7 +45,12 @@ def read_choices(
     """Each row's place among the choices, or ABSENT."""
     meaning = dict.fromkeys(MISSING, ABSENT) | dict(accepted)
     for code in map(label_key, missing):
-        meaning.setdefault(code, ABSENT)
+        if code in accepted:
+            raise InputError(
+                f"By the data settings, '{code}' is both a value and a missing-value code in the "
+                f"column '{column.name}'. Give that column its own 'missing' or 'codes'."
+            )
+        meaning[code] = ABSENT
 
     def place(cell: object) -> int:
         key = label_key(cell)
@@ -55,12 +60,15 @@ def read_choices(
             key = label_key(whole)
         return meaning.get(key, UNKNOWN)
 
+    def place_by_label(cell: object) -> int:
+        """Statistical packages store codes with labels. A label that can be read says more."""
+        label, by_code = column.value_labels.get(cell, cell), place(cell)
+        by_label = place(label)
+        no_word = by_label == UNKNOWN or (by_label == ABSENT and label_key(label) == "none")
+        return by_code if no_word else by_label
+
     rows, cells = column.distinct()
-    found = [place(cell) for cell in cells]
-    if column.value_labels:
-        # Statistical packages store codes with labels. Labels say more, where they can be read.
-        labelled = [place(column.value_labels.get(cell, cell)) for cell in cells]
-        found = found if UNKNOWN in labelled else labelled
-    places = np.array(found, dtype=np.int16)[rows]
+    found = map(place_by_label if column.value_labels else place, cells)
+    places = np.fromiter(found, dtype=np.int16)[rows]
     column.refuse(places == UNKNOWN, problem, remedy)
     return np.asarray(places)

@@ -139,7 +139,8 @@ def _rows(source: str, data: bytes, layout: _Layout) -> Iterator[list[str]]:
                     "Look for a stray separator or quote, a note under the table, or a file that "
                     "was cut short."
                 )
-            if any(cell.count(layout.separator) >= named - 1 and "\n" in cell for cell in row):
+            broken = (cell for cell in row if "\n" in cell or "\r" in cell)
+            if any(cell.count(layout.separator) >= named - 1 for cell in broken):
                 raise csv.Error
             yield (row + [""] * width)[:width]
             number += 1

@@ -138,6 +138,15 @@ def test_formats_that_only_other_programs_write(name):
     assert_matches(vars(result), LUNG.expected["stratified"])
 
 
+def test_one_unreadable_label_does_not_turn_the_others_back_into_codes(tmp_path):
+    frame = made_up(1).assign(smoker=lambda f: f.smoker.mask(f.index < 7, -8))
+    labels = {"smoker": {1: "no", 0: "yes", 9: "not asked"}}
+    coded = frame.assign(smoker=1 - frame.smoker)
+    pyreadstat.write_sav(coded, tmp_path / "site.sav", variable_value_labels=labels)
+    result = api.fit(study(), tmp_path / "site.sav", settings={"missing": [9]})
+    assert_matches(vars(result), oracle.stratified([rows_of(frame[7:])]))
+
+
 def test_workbooks_that_need_a_word(tmp_path):
     def two_sheets(path):
         with pd.ExcelWriter(path) as writer:

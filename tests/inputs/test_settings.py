@@ -59,6 +59,7 @@ def test_converted_times_stay_on_their_side_of_the_horizon(tmp_path):
     [
         ({"columns": {"stage": {"codes": {"IV": 4}}}}, "codes for 'IV'"),
         ({"columns": {"stage": {"codes": {"I": "II"}}}}, "means two things"),
+        ({"missing": [0]}, "both a value and a missing-value code in the column 'died'"),
         ({"columns": {"age": "smoker"}}, "two of the study's columns to one"),
         ({"columns": {"agee": "marker"}}, "'agee'.*Did you mean 'age'"),
         ({"columns": {"age": {"nam": "x"}}}, "Did you mean 'name'"),
