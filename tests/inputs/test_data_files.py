@@ -143,7 +143,9 @@ def test_one_unreadable_label_does_not_turn_the_others_back_into_codes(tmp_path)
     labels = {"smoker": {1: "no", 0: "yes", 9: "not asked"}}
     coded = frame.assign(smoker=1 - frame.smoker)
     pyreadstat.write_sav(coded, tmp_path / "site.sav", variable_value_labels=labels)
-    result = api.fit(study(), tmp_path / "site.sav", settings={"missing": [9]})
+    result = api.fit(
+        study(), tmp_path / "site.sav", settings={"columns": {"smoker": {"missing": 9}}}
+    )
     assert_matches(vars(result), oracle.stratified([rows_of(frame[7:])]))
 
 
