@@ -66,19 +66,23 @@ class Drafter:
         try:
             draft, is_new = self._draft(waiting, charter)
         except Exception as error:  # Whatever one study does, the others go on.
-            with member.transaction():
-                if waiting in self._requests.waiting():
-                    if waiting.status != "problem":
-                        member.log.append("problem", waiting.study, message=waiting.id)
-                    problem = storable(
-                        str(error) if isinstance(error, DisahError) else fault(error)
-                    )
-                    self._requests.update(waiting.id, "problem", stamp=stamp, problem=problem)
-            records.warning("a problem waits; see `disah site pending`", study=waiting.study[:8])
+            self._hold_problem(waiting, stamp, error)
             return
-        with member.transaction():
-            if waiting in self._requests.waiting():  # Or a steward got there first.
-                self._submit(waiting, draft, stamp, is_new=is_new)
+        try:
+            with member.transaction():
+                if waiting in self._requests.waiting():  # Or a steward got there first.
+                    self._submit(waiting, draft, stamp, is_new=is_new)
+        except InputError as error:
+            self._hold_problem(waiting, stamp, error)
+
+    def _hold_problem(self, waiting: Waiting, stamp: str, error: Exception) -> None:
+        problem = storable(str(error) if isinstance(error, DisahError) else fault(error))
+        with self._member.transaction():
+            if waiting in self._requests.waiting():
+                if waiting.status != "problem":
+                    self._member.log.append("problem", waiting.study, message=waiting.id)
+                self._requests.update(waiting.id, "problem", stamp=stamp, problem=problem)
+        records.warning("a problem waits; see `disah site pending`", study=waiting.study[:8])
 
     def _refused_unread(self, waiting: Waiting, charter: Charter) -> bool:
         """An unattended site turns down a study outside its scope without opening its data."""

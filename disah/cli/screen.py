@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 from protocol.text import printable
 
 if TYPE_CHECKING:
-    from audit.judging import Judgement
     from protocol.results import StudyResult
 
 
@@ -53,14 +52,3 @@ def show_result(result: "StudyResult") -> None:
         table(shown.header, shown.rows, shown.text_columns)
     if result.notes:
         say("", *(f"Note: {note}" for note in result.notes))
-
-
-def show_judgement(judgement: "Judgement") -> None:
-    say("", f"Rules (counts under {judgement.min_cell} are small)")
-    table(("Rule", "Verdict"), judgement.verdicts.items())
-    for finding in judgement.findings:
-        say(f"  {finding.rule}: {finding.text}")
-    if judgement.having("deferred"):
-        say("  Deferred rules are excused only if another site gives cover; otherwise they refuse.")
-    if judgement.cover:
-        say(f"  Cover is given by {', '.join(judgement.cover)}.")

@@ -6,14 +6,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from disah.cli import screen
+from disah.cli import review, screen
 from disah.cli.options import Home, Json, Once, Resend, StudyFile, group, open_member
 from protocol.errors import InputError, RefusedError
 
 if TYPE_CHECKING:
-    from audit.evidence import Evidence
-    from audit.judging import Judgement
-    from protocol.study import Study
     from site_agent.steward import Pending
 
 app = group("Answer studies as a site, and decide what leaves.")
@@ -31,52 +28,6 @@ STATES = {
     "blocked": "fails a rule",
     "problem": "has a problem",
 }
-
-
-def _review(study: "Study", evidence: "Evidence", judgement: "Judgement") -> dict[str, Any]:
-    """Even on the site's own screen a small count is not spelled out, as screens get copied."""
-    from audit.findings import small
-    from protocol.rounds import is_masked, plan
-    from site_agent.dry_run import grouping_shift
-
-    cohort, k = evidence.cohort, judgement.min_cell
-    revealing = small([cohort.events, cohort.patients - cohort.events], k)
-    return {
-        "cohort": {
-            "patients": None if small(cohort.patients, k) else cohort.patients,
-            "events": None if revealing else cohort.events,
-            "dropped": None if small(cohort.dropped, k) else cohort.dropped,
-        },
-        "min_cell": k,
-        "verdicts": judgement.verdicts,
-        "findings": [
-            {"rule": finding.rule, "text": finding.text} for finding in judgement.findings
-        ],
-        "would_leave": [step.gives + " (masked)" * is_masked(study, step) for step in plan(study)],
-        "grouping_shift": grouping_shift(study, evidence),
-    }
-
-
-def _show_study(study: "Study") -> None:
-    screen.say(
-        f"Study: {study.name} ({study.method}{', masked' * study.masked})",
-        f"Purpose: {study.purpose}",
-        f"Columns: {', '.join(study.columns)}",
-    )
-
-
-def _show_review(review: dict[str, Any], judgement: "Judgement") -> None:
-    counts = (f"{k} {'withheld' if n is None else f'{n:,}'}" for k, n in review["cohort"].items())
-    screen.say(f"Cohort: {', '.join(counts)}", "", "What would leave, to the coordinator")
-    screen.say(*(f"  Round {n}: {text}" for n, text in enumerate(review["would_leave"], 1)))
-    screen.show_judgement(judgement)
-    if shift := review["grouping_shift"]:
-        term = max(shift, key=lambda name: shift[name])
-        screen.say(
-            "",
-            f"Grouping moves this site's own fit by at most {shift[term]:.2f} standard errors "
-            f"({term}).",
-        )
 
 
 @app.command()
@@ -98,12 +49,12 @@ def check(
     path, settings = data_source(member.home, definition.name, data)
     cohort = read_cohort(path, definition, settings, member.secrets.pseudonym_key)
     outcome = dry_run(member, definition, cohort)
-    review = _review(definition, outcome.evidence, outcome.judgement)
+    summary = review.summarise(definition, outcome.evidence, outcome.judgement)
     if as_json:
-        screen.say_json({"study": definition.name, **review})
+        screen.say_json({"study": definition.name, **summary})
     else:
-        _show_study(definition)
-        _show_review(review, outcome.judgement)
+        review.show_study(definition)
+        review.show(summary, outcome.judgement)
         screen.say("", "This was a dry run: nothing was sent.")
     if failed := outcome.judgement.having("fail"):
         raise RefusedError(f"This study would be refused by {', '.join(failed)}.")
@@ -191,13 +142,13 @@ def show(choice: Choice, home: Home = None, as_json: Json = False) -> None:
     steward = Steward(open_member(home))
     item = steward.find(choice)
     charter, reviewed, content = item.charter, steward.review(item), _about(item)
-    review = _review(charter.study, reviewed[0].evidence, reviewed[1]) if reviewed else {}
+    summary = review.summarise(charter.study, reviewed[0].evidence, reviewed[1]) if reviewed else {}
     if as_json:
         if reviewed:
             content |= {"sha256": sha256(reviewed[0].body), "answer": readable(reviewed[0].answer)}
-        screen.say_json(content | {"charter": readable(charter), **review})
+        screen.say_json(content | {"charter": readable(charter), **summary})
         return
-    _show_study(charter.study)
+    review.show_study(charter.study)
     screen.say(
         f"Request: {item.id}, round {content['round']}, {STATES[content['status']]}",
         f"Coordinator: {charter.coordinator}. Sites: {', '.join(charter.sites)}",
@@ -206,7 +157,7 @@ def show(choice: Choice, home: Home = None, as_json: Json = False) -> None:
     if item.waiting.problem:
         screen.say(f"Problem: {item.waiting.problem}")
     if reviewed:
-        _show_review(review, reviewed[1])
+        review.show(summary, reviewed[1])
         body = reviewed[0].body
         screen.say(
             "", f"The draft is {len(body):,} bytes, SHA-256 {sha256(body)}; --json shows it all."

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from audit import intake
+from audit import gate, intake
 from protocol import envelope as envelopes
 from protocol import rounds
 from protocol.envelope import MAGIC, SUITE, VERSION, Envelope, encryption_context
@@ -252,3 +252,13 @@ def test_a_fault_in_drafting_one_answer_blocks_no_other_and_quotes_nothing(netwo
     (item,) = network.steward("north").pending()
     assert "ValueError at" in item.waiting.problem
     assert "patient's value" not in item.waiting.problem
+
+
+def test_an_answer_too_large_to_send_waits_and_blocks_no_other(network, monkeypatch):
+    network.open(study())
+    network.run(HUB)
+    monkeypatch.setattr(gate, "LARGEST_MESSAGE", 8192 + 100)
+    network.run("north")
+    assert "would be larger" in network.steward("north").pending()[0].waiting.problem
+    assert network.sent("north", "answer") == []
+    assert len(network.waiting_files(HUB, "coordinator")) == 1

@@ -38,7 +38,13 @@ def test_by_default_only_a_receipt_leaves_until_one_approval_lets_all_rounds_go(
     assert [e.message_header().type for e in desk.entries("north", "sent")] == ["receipt"]
     assert "ready for approval" in site(desk, "pending").out
     screen = site(desk, "show", "trial").out
-    for text in ("Mortality in made-up", "Round 3:", "patients 200", "Grouping moves"):
+    for text in (
+        "Mortality in made-up",
+        "Round 3:",
+        "patients 200",
+        "Grouping moves",
+        "this site's counts.",
+    ):
         assert text in screen
     site(desk, "approve", pending(desk)[0]["id"], "--by", "the steward")
     desk.settle()
