@@ -5,7 +5,7 @@ answer must also pass every rule and have the approval that the policy asks for.
 of message that a site sends are built here, from closed lists of words.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -180,8 +180,11 @@ class Gate:
         """Send a message again, exactly as it was logged."""
         outbox.repeat(self._member, message)
 
-    def withdraw(self, study: str, role: Role, recipient: str | None = None) -> None:
-        outbox.withdraw(self._member, study, role, recipient)
+    def withdraw(self, messages: Iterable[str]) -> None:
+        """Stop sending messages that are no longer wanted. One that is known to have arrived
+        should be left alone, so that a lost receipt for it is still made good."""
+        for message in messages:
+            outbox.withdraw(self._member, message)
 
     def check_peers(self, draft: Draft) -> None:
         """Raise `Rejected` if an answer could not be masked with the roster as it is now."""

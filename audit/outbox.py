@@ -36,14 +36,9 @@ def repeat_unreceipted(member: Member, role: Role) -> None:
     member.store.run("UPDATE outbox SET due = 0 WHERE due IS NOT NULL AND role = ?", role)
 
 
-def withdraw(member: Member, study: str, role: Role, recipient: str | None = None) -> None:
-    """Stop sending a study's requests and answers."""
-    for row in member.store.rows(
-        "SELECT message FROM outbox WHERE due IS NOT NULL AND study = ? AND role = ? AND "
-        "type IN ('request', 'answer') AND recipient = coalesce(?, recipient)",
-        *(study, role, recipient),
-    ):
-        _end(member, row["message"], "the study went on without it, or ended")
+def withdraw(member: Member, message: str) -> None:
+    if member.store.row("SELECT 1 FROM outbox WHERE message = ? AND due NOT NULL", message):
+        _end(member, message, "the study went on without it, or ended")
 
 
 def _end(member: Member, message: str, reason: str) -> None:

@@ -173,7 +173,7 @@ class Studies:
             return self.end(self._find_open(choice), "cancelled", "It was cancelled.")
 
     def end(self, study: Coordinated, status: Status, note: str | None) -> Coordinated:
-        self._gate.withdraw(study.hash, "coordinator")
+        self._withdraw(study, study.progress.awaited(study.charter))
         self._member.log.append("study", study.hash, reason=status)
         if status != "finished":
             ending: Ending = status if status in ("cancelled", "replaced") else "failed"
@@ -183,9 +183,12 @@ class Studies:
         return study
 
     def leave_out(self, study: Coordinated, absences: Sequence[Absence]) -> None:
-        for absence in absences:
-            self._gate.withdraw(study.hash, "coordinator", absence.name)
-        self._tell(study, "left-out", [a.name for a in absences if a.reason == "no-answer"])
+        silent = [absence.name for absence in absences if absence.reason == "no-answer"]
+        self._withdraw(study, silent)
+        self._tell(study, "left-out", silent)
+
+    def _withdraw(self, study: Coordinated, sites: Sequence[str]) -> None:
+        self._gate.withdraw(study.progress.asked[site] for site in sites)
 
     def _tell(self, study: Coordinated, reason: Ending, sites: Sequence[str]) -> None:
         body = End(charter=self._member.log.charter_text(study.hash), reason=reason).encode()

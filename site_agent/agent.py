@@ -61,7 +61,8 @@ class SiteAgent:
         result.check()
         if result.definition != charter.study or result.method != charter.study.method:
             raise Rejected("wrong-shape")
-        self._requests.end(study, "finished")
+        used = [id for answers in result.provenance.answers.values() for id in answers.values()]
+        self._requests.end(study, "finished", used)
         self._member.save_result(study, result)
         records.info("result saved", file=str(self._member.result_path(study)))
 

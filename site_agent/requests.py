@@ -1,6 +1,7 @@
 """A site's record of the studies that reached it and of their requests."""
 
 import sqlite3
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Literal
 
@@ -99,8 +100,11 @@ class Requests:
     def set_cohort(self, study: str, name: str | None) -> None:
         self._store.run("UPDATE site_studies SET cohort = ? WHERE study = ?", name, study)
 
-    def end(self, study: str, ending: str) -> None:
-        """Nothing more is answered, and the vault gives up the cohort and the mask secret."""
+    def end(self, study: str, ending: str, used: Collection[str] = ()) -> None:
+        """Nothing more is answered, and the vault gives up the cohort and the mask secret.
+
+        The latest answer is not sent, or sent again, unless the result says that it was `used`.
+        """
         if (known := self.study(study)) and known["cohort"]:
             self._member.log.append("erased", study, reason=ending)
         self._store.run(
@@ -112,4 +116,7 @@ class Requests:
             f"{WAITING}",
             study,
         )
-        Gate(self._member).withdraw(study, "site")
+        sql = "SELECT status, reply FROM site_requests WHERE study = ? ORDER BY round DESC"
+        latest = self._store.row(sql, study)
+        if latest and latest["status"] == "answered" and latest["reply"] not in used:
+            Gate(self._member).withdraw([latest["reply"]])

@@ -219,3 +219,17 @@ def test_opening_checks_the_sites(network):
     assert "needs 4 to 500 sites" in refused(study(min_sites=4))
     assert "3 or more sites" in refused(study(sites=PRESENT), "--masked")
     assert status(network) == []
+
+
+def test_lost_receipts_are_made_good_even_after_the_study_has_finished(network):
+    opened = network.open(study())
+    network.run(HUB, *network.sites)
+    network.waiting_files(HUB, "coordinator")[0].unlink()
+    network.run(HUB)
+    network.waiting_files("south")[0].unlink()
+    network.settle()
+    assert network.result(opened)
+    assert len(network.reconciled().in_transit) == 2
+    network.skew = DAY
+    network.settle()
+    assert network.reconciled().in_transit == []

@@ -168,7 +168,8 @@ def numbers(result):
 
 
 def assert_none_lost_or_doubled(network, studies, rounds):
-    assert network.reconciled().in_transit == []
+    in_transit = network.reconciled().in_transit
+    assert in_transit == [], in_transit
     received = [e.message_header() for e in network.entries(HUB, "received")]
     answers = Counter((h.study, h.sender, h.round) for h in received if h.type == "answer")
     assert set(answers.values()) == {1}
