@@ -1,9 +1,11 @@
 """One site, from its CSV to a sealed and logged answer, with every rule on; 21 terms."""
 
+import cProfile
 import statistics
 import tempfile
 from contextlib import closing
 from pathlib import Path
+from types import CodeType
 from typing import Any
 
 import pandas as pd
@@ -16,11 +18,32 @@ from tests.support import paper
 from tests.support.network import HUB, Network
 
 RUNS = 5
+STAGES = {
+    "reading and parsing": ["read_table"],
+    "checking values, building X": ["design", "event"],
+    "hashing patients": ["id_digests", "row_digests", "content_digests", "keyed"],
+    "A, D and B": ["own_sums"],
+    "the rules": ["_in_data"],
+    "storing the footprint": ["record"],
+}
 
 
 def answer(home: str) -> dict[str, Any]:
     member = Member(Path(home))
     return {"seconds": timed(lambda: courier.run_once(member, SiteAgent(member)))}
+
+
+def profiled(home: str) -> dict[str, Any]:
+    profile = cProfile.Profile()
+    profile.runcall(answer, home)
+    spent = {
+        entry.code.co_name: entry.totaltime for entry in profile.getstats() if _ours(entry.code)
+    }
+    return {stage: sum(spent.get(name, 0) for name in names) for stage, names in STAGES.items()}
+
+
+def _ours(code: object) -> bool:
+    return isinstance(code, CodeType) and "site-packages" not in code.co_filename
 
 
 def bare_read(path: str) -> dict[str, Any]:
@@ -47,6 +70,16 @@ def _measure(folder: Path, file: Path, id_column: str | None) -> dict[str, float
             lap[key] = in_new_process(reader, file)["seconds"]
         laps.append(lap)
     return {key: statistics.median(lap[key] for lap in laps) for key in laps[0]}
+
+
+def _profile(folder: Path, file: Path) -> None:
+    home = Path(tempfile.mkdtemp(dir=folder))
+    with closing(Network(home, {"site": file}, id_column="patient")) as network:
+        network.open(paper.STUDY)
+        network.run(HUB)
+        found = in_new_process(profiled, network["site"].home)
+    for stage in STAGES:
+        report(f"  profile: {stage}", f"{found[stage]:.2f} s")
 
 
 def _message_bytes(folder: Path, file: Path) -> str:
@@ -82,3 +115,4 @@ def main() -> None:
                         "  time for ten times the rows", f"{growth:.1f} times", "12", growth <= 12
                     )
             report("  bytes in the three unstratified answers", _message_bytes(folder, file))
+        _profile(folder, file)

@@ -92,18 +92,25 @@ class Studies:
                     "`disah network show`."
                 )
         check_site_count(study, len(sites))
-        allowed = seconds_allowed(study.deadline, member.clock())
+        allowed = seconds_allowed(study.deadline, now := member.clock())
         if not 0 < allowed <= LONGEST_WAIT:
             raise InputError("The study's deadline must lie within the next 365 days. Change it.")
         with member.transaction():
-            return self._open(study, Progress(allowed=allowed, sites=tuple(sites)), None)
+            return self._open(
+                study, Progress(allowed=allowed, asked_at=now, sites=tuple(sites)), None
+            )
 
     def reopen(self, old: Coordinated) -> Coordinated:
         """Start again without the sites that were lost. To the stewards it is a new study."""
         was = old.progress
         new = self._open(
             old.charter.study,
-            Progress(allowed=was.allowed, sites=was.sites, absent=was.absent),
+            Progress(
+                allowed=was.allowed,
+                asked_at=self._member.clock(),
+                sites=was.sites,
+                absent=was.absent,
+            ),
             old,
         )
         self.end(old, "replaced", f"It lost a site, and was opened again as {new.hash[:8]}.")
@@ -137,7 +144,7 @@ class Studies:
         """Begin the next round."""
         progress = study.progress.but(
             round=study.progress.round + 1,
-            asked_at=self._member.clock(),
+            asked_at=self._member.clock() if study.progress.round else study.progress.asked_at,
             grid=grid_length(question),
             closing=False,
             refusals={},

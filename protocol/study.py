@@ -142,7 +142,8 @@ def seconds_allowed(deadline: str | None, opened: float) -> float:
     try:
         if len(deadline) <= 10:
             return (
-                datetime.combine(date.fromisoformat(deadline), time.max, UTC).timestamp() - opened
+                datetime.combine(date.fromisoformat(deadline), time(23, 59, 59), UTC).timestamp()
+                - opened
             )
         moment = datetime.fromisoformat(deadline)
         return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() - opened

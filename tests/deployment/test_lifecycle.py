@@ -114,7 +114,7 @@ def test_without_min_sites_a_missed_deadline_fails_the_study(network):
 def test_a_deadline_may_be_a_date_but_not_a_past_one(network):
     day = datetime.now(UTC).date() + timedelta(days=10)
     disah("study", "open", network.study_file(study(deadline=day)), *network.home(HUB))
-    assert status(network)[0]["deadline"].startswith(f"{day}T23:59:5")
+    assert status(network)[0]["deadline"] == f"{day}T23:59:59Z"
     past = network.study_file(study(deadline=day - timedelta(days=20)))
     assert "deadline" in disah("study", "open", past, *network.home(HUB), code=2).err
 
