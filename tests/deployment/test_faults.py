@@ -21,6 +21,7 @@ THREE_ROUNDS = study(method="unstratified")
 EXPECTED = oracle.unstratified([rows_of(frame) for frame in three_sites().values()], 5)
 
 
+@pytest.mark.timeout(1800)
 @pytest.mark.parametrize("masked", [False, True], ids=["open", "masked"])
 def test_kill_9_of_a_site_and_the_coordinator_at_each_step_of_each_round(on_broker, masked):
     frames = list(three_sites().values())[: 3 if masked else 2]

@@ -158,7 +158,15 @@ class Family:
 def test_an_interrupted_demo_leaves_no_process(tmp_path, stop):
     need_server()
     output, env = tmp_path / "output", os.environ | {"TMPDIR": str(tmp_path)}
-    with background("demo", output=output, cwd=tmp_path, env=env, start_new_session=True) as demo:
+
+    def as_in_a_terminal():
+        """Tests that were started in the background would pass on their deafness to Ctrl-C."""
+        os.setsid()
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    with background(
+        "demo", output=output, cwd=tmp_path, env=env, preexec_fn=as_in_a_terminal
+    ) as demo:
         family = Family(demo)
         eventually(lambda: any("beam" in line for line in family.watch()))
         eventually(lambda: sum("site_process" in line for line in family.watch()) == 4)

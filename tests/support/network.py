@@ -29,7 +29,11 @@ OPEN = AUTOMATIC | {"min_cell": 1}
 
 def enrol(folder, sites, brokers=()):
     """Make the hub and the sites, and have all pin one roster."""
-    members = [create_member(folder / name, name) for name in (HUB, *sites)]
+    members = [
+        # Fixed keys for the patients' hashes make every hold-out split the same from run to run.
+        create_member(folder / name, name, pseudonym_key=name.encode().ljust(32))
+        for name in (HUB, *sites)
+    ]
     enrolment.create_network(members[0], "test", brokers)
     roster = enrolment.add_cards(members[0], [member.identity.card for member in members[1:]])
     for member in members:
