@@ -4,7 +4,7 @@ from typing import Any
 
 from audit.entries import Entry
 from audit.member import Member
-from protocol.messages import Charter, Message
+from protocol.messages import Charter, Message, Rule
 from protocol.wire import sha256
 
 
@@ -24,6 +24,10 @@ def find_approval(
     if mode == "automatic" and not changed_sites(member, study, charter):
         return {"extent": "automatic"}
     return None
+
+
+def waived_rules(member: Member, study: str) -> set[Rule]:
+    return {rule for entry in member.log.find("waiver", study) for rule in entry.rules or ()}
 
 
 def changed_sites(member: Member, study: str, charter: Charter) -> list[str]:

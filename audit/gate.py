@@ -2,7 +2,8 @@
 
 Nothing enters the outbox except here, and here it enters the log in the same transaction. An
 answer must also pass every rule and have the approval that the policy asks for. The other kinds
-of message that a site sends are built here, from closed lists of words.
+of message that a site sends are built here, from closed lists of words. The one publish that
+is no message, and does not come through here, is the doctor's empty and logged `outbox.probe`.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -11,10 +12,11 @@ from functools import cached_property
 from typing import Any
 
 from audit import outbox
-from audit.approvals import find_approval
+from audit.approvals import find_approval, waived_rules
 from audit.evidence import Evidence
 from audit.judging import Case, Judgement, judge
 from audit.member import Member
+from audit.policy import Policy
 from audit.rules import counts, overlap
 from audit.rules.rechecking import Basis, recheck
 from protocol.envelope import LARGEST_MESSAGE
@@ -72,8 +74,10 @@ class Gate:
 
     def judge(self, draft: Draft) -> Judgement:
         """Every rule's verdict now. Writes nothing."""
-        member, charter, study = self._member, draft.charter, draft.request.header.study
-        waived = [rule for entry in member.log.find("waiver", study) for rule in entry.rules or ()]
+        return self._judge(draft, self._member.read_policy(), self._joins(draft))
+
+    def _judge(self, draft: Draft, policy: Policy, joins: Mapping[str, Join] | None) -> Judgement:
+        charter, study = draft.charter, draft.request.header.study
         case = Case(
             charter.study,
             draft.evidence,
@@ -82,16 +86,16 @@ class Gate:
             study,
             charter.coordinator,
             charter.sites,
-            self._joins(draft),
+            joins,
         )
-        return judge(member, member.read_policy(), case, waived)
+        return judge(self._member, policy, case, waived_rules(self._member, study))
 
     def answer(self, draft: Draft) -> tuple[Judgement, str | None]:
         """Release an answer if it may go. Returns the verdicts and, if it went, its id."""
         member, header, study = self._member, draft.request.header, draft.charter.study
         with member.transaction():
-            policy = member.policy()
-            judgement = self.judge(draft)
+            policy, joins = member.policy(), self._joins(draft)
+            judgement = self._judge(draft, policy, joins)
             approval = find_approval(
                 member, draft.request, draft.charter, draft.body, policy.approval
             )
@@ -99,7 +103,7 @@ class Gate:
                 return judgement, None
             values, body, content = draft.answer.values, draft.body, draft.step.gives
             masking: dict[str, Any] = {}
-            if (joins := self._joins(draft)) is not None:
+            if joins is not None:
                 masked = mask(values, draft.request, draft.evidence.mask_secret or b"", joins)
                 body = draft.answer.model_copy(update={"values": masked}).encode()
                 masking = {"unmasked_sha256": member.log.keep(draft.body)}

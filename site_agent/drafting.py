@@ -6,6 +6,7 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from audit import policy
+from audit.approvals import waived_rules
 from audit.evidence import Evidence
 from audit.gate import Draft, Gate
 from audit.judging import Judgement
@@ -91,7 +92,7 @@ class Drafter:
         found = scope.in_study(
             charter.study, rules, member.name, charter.coordinator, charter.sites
         )
-        waived = any("scope" in (e.rules or ()) for e in member.log.find("waiver", waiting.study))
+        waived = "scope" in waived_rules(member, waiting.study)
         if rules.approval != "automatic" or waived or not (findings := tuple(found)):
             return False
         with member.transaction():
