@@ -10,7 +10,7 @@ from audit.entries import EMPTY, Entry, Kind, Record
 from audit.store import Store
 from protocol.errors import Rejected, VerificationError
 from protocol.identity import Identity
-from protocol.messages import Charter, Message
+from protocol.messages import Charter, Message, parse_charter
 from protocol.wire import Checkpoint, iso, parse, sha256
 
 
@@ -85,7 +85,7 @@ class Log:
         self._store.run("INSERT OR IGNORE INTO charters VALUES (?, ?, ?, ?)", *row)
 
     def charter(self, study: str) -> Charter:
-        return parse(Charter, self.charter_text(study))
+        return parse_charter(self.charter_text(study))
 
     def charter_text(self, study: str) -> str:
         return str(self._store.value("SELECT charter FROM charters WHERE study = ?", study))

@@ -56,7 +56,7 @@ class Member:
         self.log = Log(self.store, self.name, lambda: self.identity, clock)
         self._ask_passphrase = ask_passphrase
         self._passphrase: str | None = None
-        self._roster: Roster | None = None
+        self._roster: tuple[str, Roster] | None = None
 
     @cached_property
     def secrets(self) -> Secrets:
@@ -94,10 +94,11 @@ class Member:
 
     @property
     def pinned(self) -> Roster | None:
-        digest = self.store.fact("roster")
-        if digest and (self._roster is None or sha256(self._roster.signed.encode()) != digest):
-            self._roster = open_roster(parse(Signed, self.log.body(digest) or b""))
-        return self._roster if digest else None
+        if not (digest := self.store.fact("roster")):
+            return None
+        if self._roster is None or self._roster[0] != digest:
+            self._roster = digest, open_roster(parse(Signed, self.log.body(digest) or b""))
+        return self._roster[1]
 
     @property
     def roster(self) -> Roster:

@@ -66,27 +66,25 @@ class Store:
         self.path = path
         if create:
             path.touch(mode=0o600)
-        with self._explained():
+        try:
             self._db = sqlite3.connect(path, timeout=LOCK_SECONDS, isolation_level=None)
             self._db.row_factory = sqlite3.Row
             self._db.executescript("PRAGMA synchronous = FULL; PRAGMA fullfsync = ON")
             if create:
                 self._db.executescript(f"PRAGMA journal_mode = WAL; BEGIN; {SCHEMA} COMMIT;")
+        except sqlite3.DatabaseError as error:
+            raise self._unusable(error) from None
         if (found := self.value("PRAGMA user_version")) != FORMAT:
             raise DisahError(
                 f"{path} has format {found}, and this version reads format {FORMAT}. Upgrade "
                 "disah, or restore the folder from a backup."
             )
 
-    @contextmanager
-    def _explained(self) -> Iterator[None]:
-        try:
-            yield
-        except sqlite3.DatabaseError as error:
-            raise DisahError(
-                f"The log in {self.path} cannot be used ({error}). Nothing is sent unless it is "
-                "logged. Free disk space or restore the folder's rights, then run again."
-            ) from None
+    def _unusable(self, error: sqlite3.DatabaseError) -> DisahError:
+        return DisahError(
+            f"The log in {self.path} cannot be used ({error}). Nothing is sent unless it is "
+            "logged. Free disk space or restore the folder's rights, then run again."
+        )
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -117,15 +115,19 @@ class Store:
         return self._db.in_transaction
 
     def run(self, sql: str, *values: object) -> None:
-        with self._explained():
-            self._db.execute(sql, values)
+        self.rows(sql, *values)
 
     def stream(self, sql: str, *values: object) -> Iterator[sqlite3.Row]:
-        with self._explained():
+        try:
             yield from self._db.execute(sql, values)
+        except sqlite3.DatabaseError as error:
+            raise self._unusable(error) from None
 
     def rows(self, sql: str, *values: object) -> list[sqlite3.Row]:
-        return list(self.stream(sql, *values))
+        try:
+            return self._db.execute(sql, values).fetchall()
+        except sqlite3.DatabaseError as error:
+            raise self._unusable(error) from None
 
     def row(self, sql: str, *values: object) -> sqlite3.Row | None:
         return next(iter(self.rows(sql, *values)), None)

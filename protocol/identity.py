@@ -5,6 +5,7 @@ says what it is for, so that one made for one purpose is worthless for another.
 """
 
 import re
+from functools import lru_cache
 from typing import Annotated, Literal, Self
 
 from cryptography.exceptions import InvalidSignature
@@ -96,18 +97,26 @@ class Identity(Model):
     tls_key: Secret
 
     def sign(self, purpose: Purpose, *fields: bytes) -> bytes:
-        key = ed25519.Ed25519PrivateKey.from_private_bytes(self.signing_key)
-        return key.sign(_labelled(purpose, fields))
+        return _signing_key(self.signing_key).sign(_labelled(purpose, fields))
 
     def sign_document(self, purpose: Purpose, document: Model) -> Signed:
         payload = document.encode()
         return Signed(payload=payload.decode(), signature=self.sign(purpose, payload))
 
     def decryption_key(self) -> hpke.MLKEM768X25519PrivateKey:
-        return hpke.MLKEM768X25519PrivateKey(
-            mlkem.MLKEM768PrivateKey.from_seed_bytes(self.kem_key),
-            x25519.X25519PrivateKey.from_private_bytes(self.exchange_key),
-        )
+        return _decryption_key(self.kem_key, self.exchange_key)
+
+
+# Expanding a key from its seed costs more than using it.
+_signing_key = lru_cache(maxsize=4)(ed25519.Ed25519PrivateKey.from_private_bytes)
+
+
+@lru_cache(maxsize=4)
+def _decryption_key(kem: bytes, exchange: bytes) -> hpke.MLKEM768X25519PrivateKey:
+    return hpke.MLKEM768X25519PrivateKey(
+        mlkem.MLKEM768PrivateKey.from_seed_bytes(kem),
+        x25519.X25519PrivateKey.from_private_bytes(exchange),
+    )
 
 
 def new_tls_key() -> bytes:

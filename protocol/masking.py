@@ -7,6 +7,7 @@ produce masks that do not cancel.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
 from typing import Annotated
 
 import numpy as np
@@ -18,11 +19,11 @@ from pydantic import Field
 
 from protocol import fixedpoint
 from protocol.errors import Rejected
-from protocol.identity import Signed
+from protocol.identity import Card, Signed
 from protocol.messages import Charter, Message
 from protocol.roster import Roster
 from protocol.rounds import Masked, RiskSets, SiteSums, Values
-from protocol.study import MinCell
+from protocol.study import MOST_SITES, MinCell
 from protocol.wire import Array, Bytes, Fingerprint, Hash, Model, Name, frame
 
 
@@ -61,12 +62,18 @@ def open_join(signed: Signed, study: str, site: str, roster: Roster) -> Join:
         raise Rejected("bad-peers")
     if join.card not in roster.keys_of(site):
         raise Rejected("bad-peers")
+    _check_signed(roster.cards[join.card], signed, join.mask_key)
+    return join
+
+
+@lru_cache(maxsize=MOST_SITES)
+def _check_signed(card: Card, signed: Signed, key: bytes) -> None:
+    """A join is opened several times in each round. This much of it needs no roster."""
     try:
-        roster.cards[join.card].verify(signed.signature, "join", signed.payload.encode())
-        _shared_secret(new_mask_secret(), join.mask_key)
+        card.verify(signed.signature, "join", signed.payload.encode())
+        _shared_secret(new_mask_secret(), key)  # Fails for a key that would give a known secret.
     except (Rejected, ValueError):
         raise Rejected("bad-peers") from None
-    return join
 
 
 def open_joins(

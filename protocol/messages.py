@@ -1,7 +1,7 @@
 """The signed header of every message, and the bodies that carry no figures."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
@@ -71,7 +71,7 @@ class Message:
     def body_sha256(self) -> str:
         return sha256(self.body)
 
-    @property
+    @cached_property
     def id(self) -> str:
         return message_id(self.header_bytes, self.body_sha256)
 
@@ -99,6 +99,12 @@ class Charter(Model):
         return self
 
 
+@lru_cache(maxsize=64)
+def parse_charter(text: str) -> Charter:
+    """Nearly every step needs a charter, and checking a study's labels is slow."""
+    return parse(Charter, text)
+
+
 def is_chosen(choice: str | None, name: str | None, study: str | None) -> bool:
     """Whether a person's choice is a study's name, or the start of its hash. None chooses all."""
     if choice is None:
@@ -114,7 +120,7 @@ class FromCoordinator(Model):
     charter: Annotated[str, Field(max_length=2 << 20)]
 
     def opened_charter(self, header: Header) -> Charter:
-        charter = parse(Charter, self.charter)
+        charter = parse_charter(self.charter)
         if sha256(self.charter.encode()) != header.study or charter.coordinator != header.sender:
             raise Rejected("unexpected")
         if header.recipient not in charter.sites:

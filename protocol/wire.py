@@ -1,6 +1,5 @@
 """The building blocks of everything signed or sent: strict models, arrays and framing."""
 
-import base64
 import hashlib
 import math
 import re
@@ -9,6 +8,7 @@ from datetime import UTC, datetime
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
+import pybase64
 from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, PlainValidator, ValidationError
 
@@ -48,7 +48,7 @@ def parse(model: type[M], data: bytes | str) -> M:
 
 
 def to_base64(data: bytes) -> str:
-    return base64.b64encode(data).decode("ascii")
+    return pybase64.b64encode_as_string(data)
 
 
 def _as_bytes(value: object) -> bytes:
@@ -56,7 +56,7 @@ def _as_bytes(value: object) -> bytes:
         return value
     if not isinstance(value, str):
         raise ValueError("expected base64 text")
-    data = base64.b64decode(value, validate=True)
+    data = pybase64.b64decode(value, validate=True)
     if (spare := len(data) % 3) and to_base64(data[-spare:]) != value[-4:]:
         raise ValueError("unused bits must be zero")
     return data
@@ -81,7 +81,10 @@ def _as_array(value: object) -> NDArray[np.float64]:
 
 
 def _from_array(array: NDArray[np.float64]) -> dict[str, Any]:
-    return {"shape": list(array.shape), "data": to_base64(array.astype("<f8").tobytes())}
+    return {
+        "shape": list(array.shape),
+        "data": to_base64(array.astype("<f8", copy=False).tobytes()),
+    }
 
 
 Bytes = Annotated[bytes, PlainValidator(_as_bytes), PlainSerializer(to_base64)]

@@ -48,12 +48,17 @@ def categories(cohort: Cohort, study: Study) -> Iterator[Category]:
                 yield Category(f"{name}={value!r}", shown, *pair.tolist())
 
 
+def _counted(evidence: Evidence, study: Study) -> list[Category]:
+    return evidence.once(Category, lambda: list(categories(evidence.cohort, study)))
+
+
 def in_cohort(evidence: Evidence, study: Study, k: int) -> list[Finding]:
-    return evidence.once(("covariates", k), lambda: list(_findings(evidence.cohort, study, k)))
+    return evidence.once(("covariates", k), lambda: list(_findings(evidence, study, k)))
 
 
-def _findings(cohort: Cohort, study: Study, k: int) -> Iterator[Finding]:
-    for category in categories(cohort, study):
+def _findings(evidence: Evidence, study: Study, k: int) -> Iterator[Finding]:
+    cohort = evidence.cohort
+    for category in _counted(evidence, study):
         if small([category.patients, category.events], k):
             among = "patients" if small(category.patients, k) else "events"
             yield Finding(
@@ -91,5 +96,5 @@ def cover_offered(evidence: Evidence, study: Study) -> Cover | None:
     cohort, k = evidence.cohort, evidence.min_cell
     if k == 1 or cohort.events < k or in_cohort(evidence, study, k):
         return None
-    covered = (category.name for category in categories(cohort, study) if category.events >= k)
+    covered = (category.name for category in _counted(evidence, study) if category.events >= k)
     return Cover(min_cell=k, categories=tuple(covered))
