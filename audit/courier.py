@@ -10,15 +10,18 @@ from filelock import FileLock, Timeout
 from audit import intake, outbox
 from audit.intake import Agent
 from audit.member import Member
+from protocol.envelope import Envelope
 from protocol.errors import DisahError, TransportError
 from protocol.messages import Role
 from protocol.records import records
-from protocol.transports.base import Transport, UndeliverableError
+from protocol.transports.base import Confirm, Transport, UndeliverableError
 from protocol.transports.connection import connect
 
 IDLE_SECONDS = 0.5
 """How often a waiting agent looks for a steward's decision. A message wakes it at once."""
 FIRST_BACK_OFF, LONGEST_BACK_OFF = 0.5, 60.0
+MOST_IN_FLIGHT, BYTES_IN_FLIGHT = 16, 4 << 20
+"""Confirms are awaited at either limit, so a broken connection has little to repeat."""
 
 
 def exchange(member: Member, agent: Agent, transport: Transport, wait: float = 0) -> list[str]:
@@ -32,17 +35,46 @@ def exchange(member: Member, agent: Agent, transport: Transport, wait: float = 0
         intake.take(member, agent, delivery.data)
         delivery.acknowledge()
     agent.work()
-    faults = []
-    for message, envelopes in outbox.due(member, agent.role):
-        try:
-            for envelope in envelopes:
-                transport.send(envelope)
-        except UndeliverableError as error:
-            faults.append(str(error))
-            outbox.postpone(member, message)
-        else:
-            outbox.mark_sent(member, message)
-    return list(dict.fromkeys(faults))
+    return _send_due(member, agent.role, transport)
+
+
+def _send_due(member: Member, role: Role, transport: Transport) -> list[str]:
+    """Small envelopes go out together, and share one wait for the broker and one commit."""
+    faults: dict[str, str] = {}
+    in_flight: list[tuple[str, Envelope, Confirm]] = []
+    for message, envelopes in outbox.due(member, role):
+        for envelope in envelopes:
+            in_flight.append((message, envelope, transport.publish(envelope)))
+            size = sum(len(sent.data) for _, sent, _ in in_flight)
+            if len(in_flight) >= MOST_IN_FLIGHT or size >= BYTES_IN_FLIGHT:
+                faults |= _confirm(member, in_flight)
+                in_flight = []
+            if message in faults:
+                break
+    faults |= _confirm(member, in_flight)
+    return list(dict.fromkeys(faults.values()))
+
+
+def _confirm(member: Member, in_flight: list[tuple[str, Envelope, Confirm]]) -> dict[str, str]:
+    """Note what the transport took, even if it then fails. Returns faults, by message."""
+    faults: dict[str, str] = {}
+    sent = []
+    try:
+        for message, envelope, confirm in in_flight:
+            try:
+                confirm()
+            except UndeliverableError as error:
+                faults[message] = str(error)
+            if message not in faults and envelope.label.part == envelope.label.parts:
+                sent.append(message)
+    finally:
+        if sent or faults:
+            with member.transaction():
+                for message in sent:
+                    outbox.mark_sent(member, message)
+                for message in faults:
+                    outbox.postpone(member, message)
+    return faults
 
 
 def send_again(member: Member, role: Role) -> None:
@@ -67,7 +99,7 @@ def rejections(member: Member, study: str) -> dict[str, str]:
 def check_publishing(member: Member, transport: Transport) -> None:
     """Raise unless the broker lets this member publish."""
     with suppress(UndeliverableError):  # It is meant to find no queue.
-        transport.send(outbox.probe(member))
+        transport.publish(outbox.probe(member))()
 
 
 def _connected(member: Member, role: Role) -> closing[Transport]:

@@ -19,9 +19,13 @@ class Delivery:
     """Call once the envelope is stored; until then it will be delivered again."""
 
 
+Confirm = Callable[[], None]
+"""Call once. It returns only when its envelope is held durably, and otherwise raises."""
+
+
 class Transport(Protocol):
-    def send(self, envelope: Envelope) -> None:
-        """Return only once the envelope is held durably."""
+    def publish(self, envelope: Envelope) -> Confirm:
+        """Start an envelope on its way. More may follow before it is confirmed."""
 
     def receive(self, wait: float) -> Iterator[Delivery]:
         """Everything that is waiting; if nothing is, wait up to `wait` seconds for something."""

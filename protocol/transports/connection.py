@@ -17,7 +17,7 @@ from protocol.identity import Identity
 from protocol.messages import Role
 from protocol.roster import Roster
 from protocol.transports.address import VHOST, parse_address
-from protocol.transports.base import Delivery, Transport
+from protocol.transports.base import Confirm, Delivery, Transport
 from protocol.transports.dialling import Login
 from protocol.transports.folder import FolderTransport
 from protocol.transports.rabbitmq import RabbitTransport
@@ -100,9 +100,9 @@ class _BrokerAndFolder:
     def __init__(self, broker: Transport, folder: Transport, carried: tuple[str, ...]) -> None:
         self._broker, self._folder, self._carried = broker, folder, carried
 
-    def send(self, envelope: Envelope) -> None:
+    def publish(self, envelope: Envelope) -> Confirm:
         by_hand = envelope.label.recipient in self._carried
-        (self._folder if by_hand else self._broker).send(envelope)
+        return (self._folder if by_hand else self._broker).publish(envelope)
 
     def receive(self, wait: float) -> Iterator[Delivery]:
         for delivery in self._folder.receive(0):

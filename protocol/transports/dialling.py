@@ -15,6 +15,7 @@ from protocol.transports.address import VHOST, Address
 from protocol.transports.proxy import TIMEOUT, choose_proxy, forward_once, open_tunnel
 
 HEARTBEAT_SECONDS = 30
+LOST = "The connection to the broker was lost. Nothing is lost; it will be sent or fetched again."
 RENEW = "have the administrator run `disah network renew`, and join the new roster"
 
 

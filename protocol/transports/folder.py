@@ -10,7 +10,7 @@ from protocol.envelope import LARGEST_ENVELOPE, Envelope
 from protocol.errors import TransportError
 from protocol.files import write_file
 from protocol.messages import Role
-from protocol.transports.base import Delivery
+from protocol.transports.base import Confirm, Delivery
 
 POLL_SECONDS = 0.02
 
@@ -20,7 +20,7 @@ class FolderTransport:
         self._folder = folder
         self._inbox = folder / f"{name}.{role}"
 
-    def send(self, envelope: Envelope) -> None:
+    def publish(self, envelope: Envelope) -> Confirm:
         label = envelope.label
         box = self._folder / f"{label.recipient}.{label.role}"
         name = f"{time.time_ns():020d}-{label.sender}-{secrets.token_hex(4)}.envelope"
@@ -29,6 +29,7 @@ class FolderTransport:
             write_file(box / name, envelope.data)
         except OSError as error:
             raise self._unusable(error) from None
+        return lambda: None  # It is on disk already.
 
     def receive(self, wait: float) -> Iterator[Delivery]:
         until = time.monotonic() + wait

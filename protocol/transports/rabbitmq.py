@@ -1,30 +1,26 @@
 """The RabbitMQ transport. It declares nothing: the broker's definitions make the topology.
 
-A publish counts only once it is confirmed and was not returned. Any doubt ends in an error, and
-the outbox sends again; receivers discard what they already have.
+Any doubt about a publish ends in an error, and the outbox sends again; receivers discard what they
+already have.
 """
 
 import queue
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-import pika
 import pika.exceptions
-import pika.spec
-from pika.adapters.thread_safe_connection import Channel
 
 from protocol.envelope import Envelope
 from protocol.errors import TransportError
 from protocol.messages import Role
-from protocol.transports.address import EXCHANGE, queue_name, routing_key
-from protocol.transports.base import Delivery, UndeliverableError
-from protocol.transports.dialling import Login, dial
+from protocol.transports.address import queue_name
+from protocol.transports.base import Confirm, Delivery
+from protocol.transports.dialling import LOST, Login, dial
+from protocol.transports.publisher import Publisher
 
 PREFETCH = 16
-_LOST = "The connection to the broker was lost. Nothing is lost; it will be sent or fetched again."
 
 
 @contextmanager
@@ -38,7 +34,7 @@ def broker_errors() -> Iterator[None]:
             "`disah broker setup` writes from the latest roster."
         ) from None
     except (pika.exceptions.AMQPError, pika.exceptions.ChannelError, OSError):
-        raise TransportError(_LOST) from None
+        raise TransportError(LOST) from None
 
 
 class RabbitTransport:
@@ -46,10 +42,9 @@ class RabbitTransport:
         self._login = login
         self._queue = queue_name(name, role)
         self._arrivals: queue.SimpleQueue[tuple[int, bytes] | None] = queue.SimpleQueue()
-        self._confirms: queue.SimpleQueue[str] = queue.SimpleQueue()
-        self._publisher: Channel | None = None
+        self._publisher: Publisher | None = None
         self._consuming = False
-        self._connection = dial(login, self._on_close)
+        self._connection = dial(login, lambda: self._arrivals.put(None))
         try:
             with broker_errors():
                 self._receiver = self._connection.channel()
@@ -57,31 +52,15 @@ class RabbitTransport:
             self.close()
             raise
 
-    def send(self, envelope: Envelope) -> None:
-        properties = pika.BasicProperties(
-            content_type="application/vnd.disah.envelope",
-            delivery_mode=pika.DeliveryMode.Persistent,
-            user_id=self._login.username,
-        )
-        key = routing_key(envelope.label)
+    def publish(self, envelope: Envelope) -> Confirm:
         with broker_errors():
-            channel = self._publisher or self._open_publisher()
-            channel.basic_publish(EXCHANGE, key, envelope.data, properties, mandatory=True)
-        outcome = self._await_confirm(channel)
-        if outcome == "ack":
-            return
-        # A channel that was nacked during a leader election stays nacked, and a return is followed
-        # by an ack that must not be taken for the next publish's. A new channel ends both.
-        self._publisher = None
-        channel.abort(timeout=2)
-        recipient = envelope.label.recipient
-        raise UndeliverableError(
-            f"The broker has no queue for {recipient}. Run `disah broker setup` with the latest "
-            "roster; the message will be sent again."
-            if outcome == "returned"
-            else f"The broker would not take a message for {recipient}: the queue is full or has "
-            "no leader. It will be sent again."
-        )
+            if self._publisher and self._publisher.spent:
+                self._publisher.close()
+                self._publisher = None
+            publisher = self._publisher = self._publisher or Publisher(
+                self._connection, self._login
+            )
+            return partial(publisher.confirm, publisher.publish(envelope), envelope.label.recipient)
 
     def receive(self, wait: float) -> Iterator[Delivery]:
         if not self._consuming:
@@ -95,54 +74,18 @@ class RabbitTransport:
             self._consume()
         while True:
             if not self._receiver.is_open:
-                raise TransportError(_LOST)
+                raise TransportError(LOST)
             try:
                 arrival = self._arrivals.get(timeout=wait)
             except queue.Empty:
                 return
             if arrival is None:
-                raise TransportError(_LOST)
+                raise TransportError(LOST)
             yield Delivery(arrival[1], partial(self._acknowledge, arrival[0]))
             wait = 0
 
     def close(self) -> None:
         self._connection.abort(timeout=5)
-
-    def _on_close(self) -> None:
-        self._arrivals.put(None)
-        self._confirms.put("closed")
-
-    def _open_publisher(self) -> Channel:
-        confirms = self._confirms = queue.SimpleQueue()
-
-        def on_confirm(frame: Any) -> None:
-            confirms.put("ack" if isinstance(frame.method, pika.spec.Basic.Ack) else "nack")
-
-        channel = self._connection.channel()
-        channel.add_on_return_callback(lambda *_: confirms.put("returned"))
-        channel.confirm_delivery(on_confirm)
-        self._publisher = channel
-        return channel
-
-    def _await_confirm(self, channel: Channel) -> str:
-        until = time.monotonic() + self._login.timeout
-        while time.monotonic() < until:
-            try:
-                outcome = self._confirms.get(timeout=0.1)
-            except queue.Empty:
-                if channel.is_open or not self._connection.is_open:
-                    continue
-                raise TransportError(
-                    "The broker refused to let this member publish. Have it load the definitions "
-                    "that `disah broker setup` writes from the latest roster."
-                ) from None
-            if outcome == "closed":
-                raise TransportError(_LOST)
-            return outcome
-        raise TransportError(
-            "The broker did not confirm a message in time; it may be short of memory or disk. "
-            "The message will be sent again."
-        )
 
     def _get(self) -> Delivery | None:
         with broker_errors():

@@ -26,9 +26,9 @@ def test_each_envelope_is_in_the_committed_log_when_the_transport_gets_it(networ
 
     class Watcher:
         def __init__(self, transport):
-            self.receive, self._send = transport.receive, transport.send
+            self.receive, self._publish = transport.receive, transport.publish
 
-        def send(self, envelope):
+        def publish(self, envelope):
             hub = network[HUB]
             part = open_part(envelope.data, hub.roster, HUB, "coordinator", hub.identities)
             message = assemble(part, [part.chunk], hub.roster)
@@ -36,7 +36,7 @@ def test_each_envelope_is_in_the_committed_log_when_the_transport_gets_it(networ
                 logged = "".join(row[0] for row in outsider.execute("SELECT entry FROM log"))
                 bodies = [row[0] for row in outsider.execute("SELECT content FROM bodies")]
             checked.append(message.id in logged and message.body in bodies)
-            self._send(envelope)
+            return self._publish(envelope)
 
     network.open(study())
     network.run(HUB)

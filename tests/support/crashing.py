@@ -1,7 +1,7 @@
 """The `disah` command, killed with signal 9 at a chosen step: python crashing.py STEP ARGS...
 
-A step is the moment before, or after, anything durable: a commit, a file, a publish or an
-acknowledgement. STEP is a number, counted from 1, or the name of a step.
+A step is the moment before, or after, anything durable: a commit, a file, a publish, its confirm,
+or an acknowledgement. STEP is a number, counted from 1, or the name of a step.
 """
 
 import os
@@ -11,6 +11,7 @@ import sys
 from audit.store import Store
 from disah.cli.main import main
 from protocol.transports.folder import FolderTransport
+from protocol.transports.publisher import Publisher
 from protocol.transports.rabbitmq import RabbitTransport
 
 
@@ -27,8 +28,9 @@ class Fuse:
         """(owner, attribute, replacement) for every durable action."""
         for owner, attribute, label in (
             (Store, "run", lambda store, sql, *_: sql == "COMMIT" and "commit"),
-            (RabbitTransport, "send", lambda *_: "send"),
-            (FolderTransport, "send", lambda *_: "send"),
+            (RabbitTransport, "publish", lambda *_: "send"),
+            (FolderTransport, "publish", lambda *_: "send"),
+            (Publisher, "confirm", lambda *_: "confirm"),
             (RabbitTransport, "_acknowledge", lambda *_: "acknowledge"),
             (FolderTransport, "_remove", lambda *_: "acknowledge"),
         ):

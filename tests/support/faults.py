@@ -21,7 +21,13 @@ from site_agent.agent import SiteAgent
 from tests.support.crashing import Fuse
 from tests.support.network import HUB
 
-BROKER_STEPS = ("before acknowledge", "after acknowledge", "before send", "after send")
+BROKER_STEPS = (
+    "before acknowledge",
+    "after acknowledge",
+    "before send",
+    "after send",
+    "after confirm",
+)
 
 _PROCESSES = multiprocessing.get_context("forkserver")
 _PROCESSES.set_forkserver_preload([__name__])

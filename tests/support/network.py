@@ -169,7 +169,7 @@ class Network:
         for envelope in envelopes:
             label = envelope.label
             with self.transport(by or label.sender, opposite(label.role)) as transport:
-                transport.send(envelope)
+                transport.publish(envelope)()
 
 
 def reply_header(request, kind="answer"):
