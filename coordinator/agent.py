@@ -1,6 +1,6 @@
 """The coordinator's role: take in answers, and move each study on when its round is complete."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from protocol.envelope import Verified
 from protocol.errors import InputError, RefusedError, Rejected
 from protocol.messages import Refusal, Role
 from protocol.results import Conclusion, Provenance
-from protocol.rounds import Answer, Counted, Round, Values, is_masked, plan
+from protocol.rounds import RISK_SETS, Answer, Counted, RiskSets, Round, Values, is_masked, plan
 from protocol.wire import iso, parse
 
 
@@ -28,6 +28,8 @@ class CoordinatorAgent:
         self._member, self._studies = member, Studies(member)
         self.ended: list[Coordinated] = []
         """The studies that this agent has finished or failed, for whoever runs it to report."""
+        self._risk_sets: tuple[Mapping[str, str], RiskSets] | None = None
+        """The latest totals, which the fit needs again, and the answers that gave them."""
 
     def accept(self, message: Verified) -> Verdicts | None:
         header, verdicts = message.header, None
@@ -95,6 +97,10 @@ class CoordinatorAgent:
                 yield site, parse(Answer, self._member.log.message(message).body)
 
         pooling, steps = Pooling(definition, answers), plan(definition)
+        if summed := progress.answers.get(RISK_SETS.name):
+            if self._risk_sets is None or self._risk_sets[0] != summed:
+                self._risk_sets = summed, pooling.risk_sets
+            pooling.risk_sets = self._risk_sets[1]
         if progress.round == len(steps):
             self._finish(study, pooling)
             return

@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 import disah
+from audit import courier
+from coordinator.agent import CoordinatorAgent
 from tests.support import oracle
 from tests.support.cohorts import (
     NUMBER,
@@ -11,6 +13,7 @@ from tests.support.cohorts import (
     study,
     three_sites,
 )
+from tests.support.network import HUB
 
 WITH_MARKER = study()["covariates"] | {"marker": NUMBER}
 
@@ -97,3 +100,16 @@ def test_a_message_of_several_parts_crosses_the_broker(on_broker):
     assert len(network.sent("a", "answer")[1].body) > 4 << 20
     pooled = disah.fit(study(covariates=WITH_MARKER), frames, "pooled")
     assert_matches(result, vars(pooled))
+
+
+def test_an_agent_that_stays_up_keeps_two_studies_totals_apart(make_network):
+    frames = three_sites() | {"east": made_up(3)}
+    network, choices = make_network(frames), (["north", "south"], ["east", "west"])
+    opened = [network.open(study(method="unstratified"), sites) for sites in choices]
+    agent = CoordinatorAgent(network[HUB])
+    for _ in range(4):
+        courier.run_once(network[HUB], agent)
+        network.run(*network.sites)
+    for each, sites in zip(opened, choices, strict=True):
+        expected = oracle.unstratified([rows_of(frames[site]) for site in sites], 5)
+        assert_matches(network.result(each), expected)
