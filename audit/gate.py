@@ -21,7 +21,8 @@ from audit.rules import counts, overlap
 from audit.rules.rechecking import Basis, recheck
 from protocol.envelope import LARGEST_MESSAGE
 from protocol.errors import InputError, Reason, RefusedError
-from protocol.masking import Join, mask, open_joins
+from protocol.joins import Join, open_joins
+from protocol.masking import mask
 from protocol.messages import (
     Charter,
     Header,
@@ -104,7 +105,8 @@ class Gate:
             values, body, content = draft.answer.values, draft.body, draft.step.gives
             masking: dict[str, Any] = {}
             if joins is not None:
-                masked = mask(values, draft.request, draft.evidence.mask_secret or b"", joins)
+                secret = draft.evidence.mask_secret or b""
+                masked = mask(values, draft.charter, draft.request, secret, joins)
                 body = draft.answer.model_copy(update={"values": masked}).encode()
                 masking = {"unmasked_sha256": member.log.keep(draft.body)}
                 content += ", masked so that only totals over all sites can be read"

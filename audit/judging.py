@@ -10,7 +10,7 @@ from audit.findings import Finding
 from audit.member import Member
 from audit.policy import Policy
 from audit.rules import counts, covariates, overlap, scope
-from protocol.masking import Join
+from protocol.joins import Join
 from protocol.messages import Rule
 from protocol.rounds import (
     CoxFit,

@@ -18,7 +18,17 @@ from hazards.solving import Fit, NoFitError, invert, solve
 from protocol import rounds
 from protocol.masking import unmask
 from protocol.results import ModelName
-from protocol.rounds import Answer, Counted, Masked, Question, RiskSets, Round, SiteSums, Values
+from protocol.rounds import (
+    Answer,
+    Counted,
+    Masked,
+    Packed,
+    Question,
+    RiskSets,
+    Round,
+    SiteSums,
+    Values,
+)
 from protocol.study import Study
 
 Answers = Callable[[Round], Iterator[tuple[str, Answer]]]
@@ -45,9 +55,9 @@ class Pooling:
         self.study, self.answers = study, answers
         self.last_of_method = rounds.METHODS[study.method][-1]
 
-    def values(self, step: Round, kind: type[V]) -> Iterator[tuple[str, V]]:
+    def values(self, step: Round, *kinds: type[V]) -> Iterator[tuple[str, V]]:
         for site, answer in self.answers(step):
-            if not isinstance(answer.values, kind):
+            if not isinstance(answer.values, kinds):
                 raise TypeError("an answer of the wrong kind was admitted")
             yield site, answer.values
 
@@ -56,8 +66,8 @@ class Pooling:
         if not self.study.masked:
             yield from (values for _, values in self.values(step, kind))
             return
-        masked = (values for _, values in self.values(step, Masked))
-        if isinstance(total := unmask(masked, len(self.study.terms), grid), kind):
+        answers: Iterator[tuple[str, Masked | Packed]] = self.values(step, Masked, Packed)
+        if isinstance(total := unmask((values for _, values in answers), self.study, grid), kind):
             yield total
 
     @cached_property

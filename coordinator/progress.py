@@ -6,11 +6,12 @@ from typing import Any, Literal, Self
 from pydantic import Field
 
 from protocol.errors import Rejected
-from protocol.masking import masked_size, open_join
+from protocol.joins import open_join
+from protocol.masking import check_size
 from protocol.messages import Charter, Message, Refusal, Rule
 from protocol.results import Absence
 from protocol.roster import Roster
-from protocol.rounds import Answer, Masked, Scores, is_masked, round_of
+from protocol.rounds import Answer, Masked, Packed, Scores, is_masked, round_of
 from protocol.study import FEWEST_MASKED_SITES
 from protocol.wire import Checkpoint, Hash, Model, Name
 
@@ -74,13 +75,11 @@ def with_answer(
 ) -> Progress:
     study, header, values = charter.study, message.header, answer.values
     step = round_of(study, progress.round)
-    if type(values) is not (Masked if is_masked(study, step) else step.answer):
+    if type(values) not in ((Masked, Packed) if is_masked(study, step) else (step.answer,)):
         raise Rejected("wrong-shape")
     values.check(len(study.terms), progress.grid)
-    if isinstance(values, Masked):
-        grid = progress.grid if step.name == "risk-sets" else None
-        if len(values.data) != masked_size(len(study.terms), grid):
-            raise Rejected("wrong-shape")
+    if isinstance(values, Masked | Packed):
+        check_size(values, study, progress.grid if step.name == "risk-sets" else None)
     if isinstance(values, Scores) and any(
         len(model.auc) != len(study.auc_times) for model in values.validation
     ):

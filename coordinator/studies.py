@@ -11,7 +11,7 @@ from coordinator.progress import Progress, Status, fewest_sites
 from protocol.errors import InputError
 from protocol.files import suggestion
 from protocol.identity import Signed
-from protocol.messages import Charter, End, Ending, is_chosen
+from protocol.messages import TAKES_PACKED, Charter, End, Ending, is_chosen
 from protocol.records import records
 from protocol.results import Absence
 from protocol.rounds import Nothing, Question, Request, grid_length, round_of
@@ -124,7 +124,7 @@ class Studies:
             sites=progress.sites,
             roster=member.roster.fingerprint,
             opened=int(member.clock()),
-            nonce=os.urandom(32).hex(),
+            nonce=TAKES_PACKED + os.urandom(24).hex(),
             follows=old.hash if old else None,
             without=tuple(absence.name for absence in progress.absent),
         )

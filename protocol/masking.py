@@ -6,88 +6,29 @@ the sites), the round, and the exact request. Sites that were shown different th
 produce masks that do not cancel.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
-from functools import lru_cache
-from typing import Annotated
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 from cryptography.hazmat.primitives import hashes
-from cryptography.hazmat.primitives.asymmetric import x25519
-from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+from cryptography.hazmat.primitives.ciphers import Cipher, CipherContext, algorithms, modes
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
-from pydantic import Field
+from numpy.typing import NDArray
 
-from protocol import fixedpoint
+from protocol import fixedpoint, packing
 from protocol.errors import Rejected
-from protocol.identity import Card, Signed
+from protocol.joins import Join, shared_secret
 from protocol.messages import Charter, Message
-from protocol.roster import Roster
-from protocol.rounds import Masked, RiskSets, SiteSums, Values
-from protocol.study import MOST_SITES, MinCell
-from protocol.wire import Array, Bytes, Fingerprint, Hash, Model, Name, frame
+from protocol.packing import Layout
+from protocol.rounds import Masked, Packed, RiskSets, SiteSums, Values
+from protocol.study import Study
+from protocol.wire import Array, frame
 
-
-class Cover(Model):
-    """A site's word that it passes `rare_category` and `dominance` unaided, has `min_cell` or
-    more events, and has that many in each of these categories."""
-
-    min_cell: MinCell
-    categories: Annotated[tuple[str, ...], Field(max_length=1000)]
-
-
-class Join(Model):
-    study: Hash
-    site: Name
-    card: Fingerprint
-    mask_key: Bytes
-    cover: Cover | None
+BLOCK = 8192
+"""Numbers masked at a time, so that every step stays in the processor's cache."""
 
 
 class MasksRemainError(ValueError):
     """The masks did not cancel."""
-
-
-def new_mask_secret() -> bytes:
-    return x25519.X25519PrivateKey.generate().private_bytes_raw()
-
-
-def mask_key(secret: bytes) -> bytes:
-    return x25519.X25519PrivateKey.from_private_bytes(secret).public_key().public_bytes_raw()
-
-
-def open_join(signed: Signed, study: str, site: str, roster: Roster) -> Join:
-    """Check a join against our own roster. A card that has since been rotated still counts."""
-    join = signed.unverified(Join)
-    if (join.study, join.site) != (study, site) or site not in roster.active:
-        raise Rejected("bad-peers")
-    if join.card not in roster.keys_of(site):
-        raise Rejected("bad-peers")
-    _check_signed(roster.cards[join.card], signed, join.mask_key)
-    return join
-
-
-@lru_cache(maxsize=MOST_SITES)
-def _check_signed(card: Card, signed: Signed, key: bytes) -> None:
-    """A join is opened several times in each round. This much of it needs no roster."""
-    try:
-        card.verify(signed.signature, "join", signed.payload.encode())
-        _shared_secret(new_mask_secret(), key)  # Fails for a key that would give a known secret.
-    except (Rejected, ValueError):
-        raise Rejected("bad-peers") from None
-
-
-def open_joins(
-    joins: Sequence[Signed], study: str, charter: Charter, roster: Roster
-) -> dict[str, Join]:
-    if len(joins) != len(charter.sites):
-        raise Rejected("bad-peers")
-    pairs = zip(joins, charter.sites, strict=True)
-    return {site: open_join(signed, study, site, roster) for signed, site in pairs}
-
-
-def _shared_secret(secret: bytes, public: bytes) -> bytes:
-    private = x25519.X25519PrivateKey.from_private_bytes(secret)
-    return private.exchange(x25519.X25519PublicKey.from_public_bytes(public))
 
 
 def _flatten(values: Values) -> Array:
@@ -110,47 +51,85 @@ def check_encodable(values: Values) -> None:
         raise fixedpoint.OutOfRangeError
 
 
-def masked_size(terms: int, grid: int | None) -> int:
-    """Bytes in masked risk sets on a grid of this length or, with None, in masked sums."""
-    count = 5 + terms + 2 * terms**2 if grid is None else grid * (1 + terms)
-    return (count + 1) * fixedpoint.WIDTH
+def _is_whole(study: Study, grid: int | None) -> NDArray[np.bool_]:
+    """The places to pack in risk sets on a grid of this length. With None, in sums: none."""
+    terms = len(study.terms)
+    if grid is None:
+        return np.zeros(5 + terms + 2 * terms**2 + 1, dtype=bool)
+    specs = study.covariates.items()
+    counted = [spec.type != "number" for name, spec in specs for _ in spec.terms(name)]
+    return np.concatenate([np.ones(grid, dtype=bool), np.tile(counted, grid), [False]])
 
 
-def mask(values: Values, request: Message, secret: bytes, joins: Mapping[str, Join]) -> Masked:
+def check_size(answer: Masked | Packed, study: Study, grid: int | None) -> None:
+    is_whole = _is_whole(study, grid)
+    size, whole = len(is_whole), int(is_whole.sum())
+    if isinstance(answer, Masked):
+        fits = len(answer.data) == size * fixedpoint.WIDTH
+    else:
+        sizes = whole * packing.WIDTH, (size - whole) * fixedpoint.WIDTH
+        fits = grid is not None and (len(answer.whole), len(answer.data)) == sizes
+    if not fits:
+        raise Rejected("wrong-shape")
+
+
+def _streams(
+    request: Message, secret: bytes, joins: Mapping[str, Join]
+) -> Iterator[tuple[np.ufunc, CipherContext]]:
+    """For each peer, whether to add or subtract, and the cipher that turns zeros into masks."""
     header = request.header
-    limbs = fixedpoint.encode(_flatten(values))
-    zeros = bytes(len(limbs) * fixedpoint.WIDTH)
     for peer, join in joins.items():
         if peer == header.recipient:
             continue
         pair = sorted((peer, header.recipient))
         bound = ("disah/1/mask", header.study, str(header.round), request.body_sha256, *pair)
         derivation = HKDF(hashes.SHA256(), 32, salt=None, info=frame(*map(str.encode, bound)))
-        key = derivation.derive(_shared_secret(secret, join.mask_key))
+        key = derivation.derive(shared_secret(secret, join.mask_key))
         # The key makes this one stream only, so the counter can start at zero.
-        stream = Cipher(algorithms.AES(key), modes.CTR(bytes(16))).encryptor().update(zeros)
-        if header.recipient < peer:
-            limbs += fixedpoint.from_bytes(stream)
-        else:
-            limbs -= fixedpoint.from_bytes(stream)
-    return Masked(data=fixedpoint.to_bytes(limbs))
+        stream = Cipher(algorithms.AES(key), modes.CTR(bytes(16))).encryptor()
+        yield np.add if header.recipient < peer else np.subtract, stream
 
 
-def add(answers: Iterable[Masked]) -> Array:
-    remaining = iter(answers)
-    total = fixedpoint.from_bytes(next(remaining).data).astype(np.int64)
-    for answer in remaining:
-        total += fixedpoint.from_bytes(answer.data)
-    return fixedpoint.decode(total)
+def mask(
+    values: Values, charter: Charter, request: Message, secret: bytes, joins: Mapping[str, Join]
+) -> Masked | Packed:
+    vector, streams = _flatten(values), list(_streams(request, secret, joins))
+    is_whole = np.zeros(len(vector), dtype=bool)
+    if isinstance(values, RiskSets) and charter.takes_packed:
+        is_whole = _is_whole(charter.study, len(values.counts))
+    wholes, wides = [], []
+    for start in range(0, len(vector), BLOCK):
+        layout = Layout(is_whole[start : start + BLOCK])
+        whole, wide = layout.encode(vector[start : start + BLOCK])
+        zeros = bytes(layout.size * fixedpoint.WIDTH)
+        for apply, stream in streams:
+            whole_masks, wide_masks = layout.pack(stream.update(zeros))
+            apply(whole, whole_masks, out=whole)
+            apply(wide, wide_masks, out=wide)
+        wholes.append(packing.to_bytes(whole))
+        wides.append(fixedpoint.to_bytes(wide))
+    data = b"".join(wides)
+    return Packed(whole=b"".join(wholes), data=data) if is_whole.any() else Masked(data=data)
 
 
-def unmask(answers: Iterable[Masked], terms: int, grid: int | None) -> SiteSums | RiskSets:
+def unmask(
+    answers: Iterable[Masked | Packed], study: Study, grid: int | None
+) -> SiteSums | RiskSets:
     """The total over all sites."""
-    total = add(answers)
-    if total[-1] != 0:
-        raise MasksRemainError
+    terms, layout = len(study.terms), Layout(_is_whole(study, grid))
+    whole, wide = layout.zeros()
+    for answer in answers:
+        if isinstance(answer, Packed):
+            parts = packing.from_bytes(answer.whole), fixedpoint.from_bytes(answer.data)
+        else:
+            parts = layout.pack(answer.data)
+        whole += parts[0]
+        wide += parts[1]
     values: SiteSums | RiskSets
     try:
+        total = layout.decode(whole, wide)
+        if total[-1] != 0:
+            raise MasksRemainError
         if grid is not None:
             values = RiskSets(counts=total[:grid], sums=total[grid:-1].reshape(grid, terms))
         else:

@@ -25,6 +25,10 @@ Rule = Literal[
 ]
 RoundNumber = Annotated[int, Field(ge=0, le=99)]
 
+TAKES_PACKED = b"packed/1".hex()
+"""How a charter's nonce starts if its coordinator reads packed answers. A key of its own would
+have the charter rejected by sites that know none."""
+
 ROLES: tuple[Role, ...] = ("site", "coordinator")
 
 
@@ -97,6 +101,10 @@ class Charter(Model):
         if self.study.masked and len(self.sites) < FEWEST_MASKED_SITES:
             raise ValueError("too few sites to mask")
         return self
+
+    @property
+    def takes_packed(self) -> bool:
+        return self.nonce.startswith(TAKES_PACKED)
 
 
 @lru_cache(maxsize=64)

@@ -161,8 +161,16 @@ class Masked(Figures):
     data: Bytes
 
 
+class Packed(Figures):
+    """Masked risk sets, with the whole numbers apart and narrower; see `protocol.packing`."""
+
+    kind: Literal["packed"] = "packed"
+    whole: Bytes
+    data: Bytes
+
+
 Question = Nothing | Times | Means | CoxStart | CoxTotals | Models
-Values = Nothing | SiteSums | Times | RiskSets | CoxFit | CoxSlope | Scores | Masked
+Values = Nothing | SiteSums | Times | RiskSets | CoxFit | CoxSlope | Scores | Masked | Packed
 
 
 class Request(FromCoordinator):

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from protocol.errors import Reason, Rejected
-from protocol.masking import open_joins
+from protocol.joins import open_joins
 from protocol.messages import Charter, Header, Message
 from protocol.roster import Roster
 from protocol.rounds import (

@@ -16,7 +16,8 @@ from audit.rules import scope
 from audit.rules.covariates import cover_offered
 from protocol.errors import DisahError, InputError, Rejected, fault
 from protocol.fixedpoint import OutOfRangeError
-from protocol.masking import Join, check_encodable, mask_key
+from protocol.joins import Join, mask_key
+from protocol.masking import check_encodable
 from protocol.messages import Charter
 from protocol.records import records
 from protocol.rounds import Answer, Request, is_masked, plan, round_of

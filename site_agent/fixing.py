@@ -14,7 +14,7 @@ from audit.member import Member
 from hazards.cells import group_times
 from protocol.errors import DisahError, InputError
 from protocol.files import private_folder, replacing
-from protocol.masking import new_mask_secret
+from protocol.joins import new_mask_secret
 from protocol.study import Study
 
 FOLDER = "vault"

@@ -40,6 +40,7 @@ def test_a_study_in_mid_round_finishes_from_its_vaults_drafts_and_envelopes(stor
         stored.result(stored.latest().hash), oracle.unstratified(map(rows_of, frames(stored)), 5)
     )
     assert stored.reconciled().in_transit == []
+    disah("audit", "replay", *stored.home("hub"))
 
 
 def test_footprints_still_guard_against_overlap(stored):

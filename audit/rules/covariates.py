@@ -10,7 +10,7 @@ from audit.findings import Finding, small
 from hazards.arrays import Floats
 from hazards.cox import largest_shares
 from hazards.leverage import largest_leverage
-from protocol.masking import Cover
+from protocol.joins import Cover
 from protocol.study import Study
 
 LARGEST_LEVERAGE = 0.9

@@ -13,9 +13,9 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from site_agent import fixing
 from tests.support import oracle
-from tests.support.cohorts import rows_of, study, three_sites
+from tests.support.cohorts import made_up, rows_of, study, three_sites
 from tests.support.commands import disah
-from tests.support.network import HUB
+from tests.support.network import HUB, OPEN
 
 b64 = base64.b64decode
 
@@ -75,38 +75,69 @@ def open_envelope(data, home):
     return json.loads(header), body
 
 
-def test_a_masked_answer_can_be_opened_and_unmasked_by_the_book(network):
-    network.open(study(masked=True))
+def integers(octets, width=32):
+    starts = range(0, len(octets), width)
+    return np.array([int.from_bytes(octets[i : i + width], "little") for i in starts], object)
+
+
+def second_answer(network, definition):
+    """North's request and values in round 2, and a function from a count to its peers' masks."""
+    network.open(definition)
     network.run(HUB, *network.sites, HUB)
     home = network["north"].home
     header, request = open_envelope(network.waiting_files("north")[-1].read_bytes(), home)
     assert header["study"] == sha(json.loads(request)["charter"].encode())
     network.run("north")
     envelope = network.waiting_files(HUB, "coordinator")[-1].read_bytes()
-    data = b64(json.loads(open_envelope(envelope, network[HUB].home)[1])["values"]["data"])
-
-    def integers(octets):
-        return np.array(
-            [int.from_bytes(octets[i : i + 32], "little") for i in range(0, len(octets), 32)],
-            object,
-        )
-
+    values = json.loads(open_envelope(envelope, network[HUB].home)[1])["values"]
     secret = fixing.load(network["north"], next(home.glob("vault/*")).name).mask_secret
-    numbers = integers(data)
-    for signed in json.loads(request)["joins"][1:]:
-        join = json.loads(signed["payload"])
-        verify(read_cards(home)[join["site"]], b64(signed["signature"]), "join", signed["payload"])
-        theirs = x25519.X25519PublicKey.from_public_bytes(b64(join["mask_key"]))
-        shared = x25519.X25519PrivateKey.from_private_bytes(secret).exchange(theirs)
-        info = frame("disah/1/mask", header["study"], "2", sha(request), "north", join["site"])
-        key = HKDF(hashes.SHA256(), 32, None, info).derive(shared)
-        numbers -= integers(
-            Cipher(algorithms.AES(key), modes.CTR(bytes(16))).encryptor().update(bytes(len(data)))
-        )
-    values = (((numbers + 2**255) % 2**256 - 2**255) / 2**128).astype(float)
+
+    def masks(count):
+        for signed in json.loads(request)["joins"][1:]:
+            join = json.loads(signed["payload"])
+            card = read_cards(home)[join["site"]]
+            verify(card, b64(signed["signature"]), "join", signed["payload"])
+            theirs = x25519.X25519PublicKey.from_public_bytes(b64(join["mask_key"]))
+            shared = x25519.X25519PrivateKey.from_private_bytes(secret).exchange(theirs)
+            info = frame("disah/1/mask", header["study"], "2", sha(request), "north", join["site"])
+            key = HKDF(hashes.SHA256(), 32, None, info).derive(shared)
+            stream = Cipher(algorithms.AES(key), modes.CTR(bytes(16))).encryptor()
+            yield integers(stream.update(bytes(32 * count)))
+
+    return json.loads(request), values, masks
+
+
+def fixed_point(numbers):
+    return (((numbers + 2**255) % 2**256 - 2**255) / 2**128).astype(float)
+
+
+def test_a_masked_answer_can_be_opened_and_unmasked_by_the_book(network):
+    _, answer, masks = second_answer(network, study(masked=True))
+    numbers = integers(b64(answer["data"]))
+    values = fixed_point(numbers - sum(masks(len(numbers))))
     time, event, x = rows_of(three_sites()["north"])
     a, d, b = oracle.sums(time, event, x)
     np.testing.assert_allclose(values, [200, event.sum(), 0, 0, 0, *a.ravel(), *d, *b.ravel(), 0])
+
+
+def test_a_packed_answer_can_be_unmasked_by_the_book(make_network):
+    # With exact times, the grid is long enough for masks to be made in several blocks.
+    frames = {"north": made_up(0), "south": made_up(1, 2000), "west": made_up(2)}
+    frames["south"]["days"] += np.linspace(0, 0.9, 2000)
+    network = make_network(frames, policy=OPEN)
+    request, answer, masks = second_answer(network, study(masked=True, method="unstratified"))
+    assert bytes.fromhex(json.loads(request["charter"])["nonce"])[:8] == b"packed/1"
+    grid = np.frombuffer(b64(request["question"]["times"]["data"]), "<f8")
+    time, _, x = rows_of(frames["north"])
+    at_risk = time >= grid[:, None]
+    expected = np.array([*at_risk.sum(axis=1), *(at_risk @ x).ravel(), 0])
+    whole = np.array([True] * len(grid) + [False, True, True, True] * len(grid) + [False])
+    assert (answer["kind"], len(expected) > 10_000) == ("packed", True)
+    streams = list(masks(len(expected)))
+    counts = (integers(b64(answer["whole"]), 8) - sum(s[whole] >> 104 for s in streams)) % 2**64
+    assert (counts / 2**24).tolist() == expected[whole].tolist()
+    rest = fixed_point(integers(b64(answer["data"])) - sum(s[~whole] for s in streams))
+    np.testing.assert_allclose(rest, expected[~whole])
 
 
 def test_an_export_can_be_verified_by_the_book(network, tmp_path):

@@ -10,9 +10,8 @@ from scipy import stats
 
 import disah as api
 from audit import enrolment
-from protocol import fixedpoint, masking
+from protocol.joins import Join, mask_key, new_mask_secret
 from protocol.labels import DAY
-from protocol.masking import Join
 from protocol.messages import Charter
 from protocol.rounds import Answer, Masked, Request, Times
 from protocol.wire import parse, sha256
@@ -58,39 +57,56 @@ def test_a_huge_offset_over_rabbitmq_with_kill_9_in_every_round(on_broker, metho
     assert {(site["patients"], site["events"]) for site in masked["sites"]} == {(None, None)}
 
 
+def added(messages, field="data"):
+    """The sum of the answers' numbers in one field, as bytes and as the values that they mean."""
+    width, point = {"data": (32, 128), "whole": (8, 24)}[field]
+    columns = zip(*(integers(getattr(m, field), width) for m in messages), strict=True)
+    octets = b"".join((sum(column) % 256**width).to_bytes(width, "little") for column in columns)
+    return octets, np.array([n / 2**point for n in integers(octets, width)])
+
+
+def integers(octets, width):
+    starts = range(0, len(octets), width)
+    return [int.from_bytes(octets[i : i + width], "little", signed=True) for i in starts]
+
+
 def test_every_proper_subset_of_the_masked_messages_sums_to_noise(make_network):
     network = make_network(four_sites())
     network.complete(UNSTRATIFIED)
-    for number in (1, 2):
-        messages = [released(network, number, site) for site in network.sites]
+    risk_sets, sums = ([released(network, n, site) for site in network.sites] for n in (1, 2))
+    for messages, field in ((risk_sets, "whole"), (risk_sets, "data"), (sums, "data")):
         for size in (1, 2, 3):
             for subset in itertools.combinations(messages, size):
-                total = sum(fixedpoint.from_bytes(m.data).astype(np.int64) for m in subset)
-                octets = np.frombuffer(fixedpoint.to_bytes(total), np.uint8)
-                assert stats.chisquare(np.bincount(octets, minlength=256)).pvalue > 1e-9
-                assert np.abs(masking.add(subset)).min() > 1e25
-        assert masking.add(messages)[[0, -1]].tolist() == [800, 0]
+                octets, values = added(subset, field)
+                counts = np.bincount(np.frombuffer(octets, np.uint8), minlength=256)
+                assert stats.chisquare(counts).pvalue > 1e-9
+                if field == "data":
+                    assert np.abs(values).min() > 1e25
+                else:  # A true count is whole, and under 801.
+                    assert not np.any((values % 1 == 0) & (np.abs(values) <= 800))
+    assert (added(risk_sets, "whole")[1][0], added(risk_sets)[1][-1]) == (800, 0)
+    assert added(sums)[1][[0, -1]].tolist() == [800, 0]
 
 
 def test_no_mask_is_used_twice(network):
     for _ in range(2):
         network.complete(UNSTRATIFIED)
-    masks = []
+    log, masks = network["north"].log, []
     for entry in network.entries("north", "sent"):
         if entry.unmasked_sha256:
             sent, plain = (
-                parse(Answer, network["north"].log.body(h))
+                parse(Answer, log.body(h)).values
                 for h in (entry.body_sha256, entry.unmasked_sha256)
             )
-            first = (
-                plain.values.counts[0]
-                if plain.values.kind == "risk-sets"
-                else plain.values.patients
-            )
-            masks.append(
-                (int.from_bytes(sent.values.data[:32], "little") - int(first) * 2**128) % 2**256
-            )
-    assert len(set(masks)) == len(masks) == 4
+            # Both start with the number of patients. Of its mask, these bits are in either form.
+            if plain.kind == "risk-sets":
+                first, patients = integers(sent.whole, 8)[0], int(plain.counts[0])
+            else:
+                first, patients = integers(sent.data, 32)[0] >> 104, plain.patients
+            masks.append((first - (patients << 24)) % 2**64)
+    assert len(masks) == 4
+    # Carries from below the slice could set two uses of one mask a unit or two apart.
+    assert np.diff(np.array(sorted(masks), dtype=object)).min() > 2
 
 
 def test_the_log_keeps_both_values_and_an_export_can_leave_the_unmasked_out(network, tmp_path):
@@ -154,9 +170,7 @@ def refused_for(network, message, request, **changes):
 def test_a_swapped_key_is_refused(network):
     message, request = second_request(network)
     north, south, west = request.joins
-    own = south.unverified(Join).model_copy(
-        update={"mask_key": masking.mask_key(masking.new_mask_secret())}
-    )
+    own = south.unverified(Join).model_copy(update={"mask_key": mask_key(new_mask_secret())})
     hub = network[HUB].identity
     swaps = [
         (north, hub.sign_document("join", own), west),
@@ -230,12 +244,12 @@ def test_sites_that_were_sent_different_grids_make_masks_that_do_not_cancel(netw
         )
         network.run(site)
         answers.append(parse(Answer, network.sent(site, "answer")[-1].body).values)
-    assert np.abs(masking.add(answers)).min() > 1e25
+    assert np.abs(added(answers)[1]).min() > 1e25
 
 
 def test_a_corrupt_masked_answer_gives_no_result(network):
     message, _ = second_request(network)
-    junk = Answer(min_cell=5, values=Masked(data=bytes(masking.masked_size(4, None))))
+    junk = Answer(min_cell=5, values=Masked(data=bytes(32 * (5 + 4 + 2 * 4 * 4 + 1))))
     network.deliver(network.forge(reply_header(message), junk))
     network.settle()
     assert network.latest().progress.status == "failed"
