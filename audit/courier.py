@@ -8,6 +8,7 @@ from contextlib import closing, contextmanager, suppress
 from filelock import FileLock, Timeout
 
 from audit import intake, outbox
+from audit.gate import Gate
 from audit.intake import Agent
 from audit.member import Member
 from protocol.envelope import Envelope
@@ -99,7 +100,7 @@ def rejections(member: Member, study: str) -> dict[str, str]:
 def check_publishing(member: Member, transport: Transport) -> None:
     """Raise unless the broker lets this member publish."""
     with suppress(UndeliverableError):  # It is meant to find no queue.
-        transport.publish(outbox.probe(member))()
+        transport.publish(Gate(member).probe())()
 
 
 def _connected(member: Member, role: Role) -> closing[Transport]:

@@ -2,10 +2,11 @@
 
 Nothing enters the outbox except here, and here it enters the log in the same transaction. An
 answer must also pass every rule and have the approval that the policy asks for. The other kinds
-of message that a site sends are built here, from closed lists of words. The one publish that
-is no message, and does not come through here, is the doctor's empty and logged `outbox.probe`.
+of message that a site sends are built here, from closed lists of words, and so is the
+doctor's empty probe.
 """
 
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,7 +20,7 @@ from audit.member import Member
 from audit.policy import Policy
 from audit.rules import counts, overlap
 from audit.rules.rechecking import Basis, recheck
-from protocol.envelope import LARGEST_MESSAGE
+from protocol.envelope import LARGEST_MESSAGE, Envelope, Label
 from protocol.errors import InputError, Reason, RefusedError
 from protocol.joins import Join, open_joins
 from protocol.masking import mask
@@ -181,6 +182,25 @@ class Gate:
                 )
                 for site in recipients
             }
+
+    def probe(self) -> Envelope:
+        """An empty envelope for nobody, by which a member learns whether it may publish at all."""
+        member, nobody = self._member, os.urandom(32).hex()
+        outbox.require_committed(member)
+        member.log.append("probe", content="an empty message to no recipient, to test the broker")
+        label = Label(
+            network=nobody,
+            sender=member.name,
+            recipient=nobody[:48],
+            role="site",
+            study=nobody,
+            round=0,
+            sender_key=nobody[:40],
+            recipient_key=nobody[:40],
+            part=1,
+            parts=1,
+        )
+        return Envelope(label, b"")
 
     def repeat(self, message: str) -> None:
         """Send a message again, exactly as it was logged."""

@@ -4,12 +4,10 @@ transport gets is what was logged, and only once that entry is on disk.
 A message is sent again, at growing intervals, until its recipient's signed receipt arrives.
 """
 
-import os
 from collections.abc import Iterator
-from typing import Any
 
 from audit.member import Member
-from protocol.envelope import Envelope, Label
+from protocol.envelope import Envelope
 from protocol.messages import Message, Role, opposite
 from protocol.sealing import seal
 
@@ -48,10 +46,14 @@ def _end(member: Member, message: str, reason: str) -> None:
     member.store.run("UPDATE outbox SET state = 'ended', due = NULL WHERE message = ?", message)
 
 
-def due(member: Member, role: Role) -> Iterator[tuple[str, Iterator[Envelope]]]:
-    """The ids and envelopes of the messages to send now, oldest first."""
+def require_committed(member: Member) -> None:
     if member.store.in_transaction:
         raise RuntimeError("nothing may be sent before its log entry is committed")
+
+
+def due(member: Member, role: Role) -> Iterator[tuple[str, Iterator[Envelope]]]:
+    """The ids and envelopes of the messages to send now, oldest first."""
+    require_committed(member)
     sql = "SELECT message FROM outbox WHERE due <= ? AND role = ? ORDER BY +seq"
     for (message,) in member.store.rows(sql, member.clock(), role):
         if _still_due(member, message):
@@ -73,20 +75,6 @@ def _still_due(member: Member, message: str) -> bool:
                 member.store.run("UPDATE outbox SET state = 'waiting' WHERE message = ?", message)
             return True
         return False
-
-
-def probe(member: Member) -> Envelope:
-    """An empty envelope for nobody, by which a member learns whether it may publish at all."""
-    member.log.append("probe", content="an empty message to no recipient, to test the broker")
-    nobody = os.urandom(32).hex()
-    keys: dict[str, Any] = {"sender_key": nobody[:40], "recipient_key": nobody[:40]}
-    route: dict[str, Any] = {
-        "network": nobody,
-        "sender": member.name,
-        "recipient": nobody[:48],
-        "study": nobody,
-    }
-    return Envelope(Label(**(keys | route), role="site", round=0, part=1, parts=1), b"")
 
 
 def mark_sent(member: Member, message: str) -> None:

@@ -48,7 +48,7 @@ class Label(Model):
 
 @dataclass(frozen=True)
 class Envelope:
-    """What a transport carries. Only `protocol.sealing` makes one."""
+    """What a transport carries. Only `protocol.sealing` makes one with any data in it."""
 
     label: Label
     data: bytes

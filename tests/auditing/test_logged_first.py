@@ -50,6 +50,8 @@ def test_the_outbox_yields_nothing_uncommitted_or_altered(network):
     hub = network[HUB]
     with hub.transaction(), pytest.raises(RuntimeError):
         next(outbox.due(hub, "coordinator"))
+    with hub.transaction(), pytest.raises(RuntimeError):
+        Gate(hub).probe()
     hub.store.run("UPDATE bodies SET content = replace(content, 'trial', 'other')")
     with pytest.raises(VerificationError):
         network.run(HUB)
