@@ -65,7 +65,7 @@ def rehearse(
         if broker
         else "Transport: folder" + " (no rabbitmq-server is installed)" * (transport is None)
     )
-    with staged(Path(out), sites, policy, broker=broker) as stage:
+    with staged(Path(out), definition, sites, policy, broker=broker) as stage:
         ended = _coordinate(stage, definition, progress)
         if ended.progress.status != "finished":
             raise _failure(stage, ended, sites)

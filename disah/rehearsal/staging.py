@@ -18,6 +18,8 @@ from protocol.broker.configuration import Listener, write_configuration
 from protocol.broker.node import Node, free_port
 from protocol.errors import DisahError, InputError
 from protocol.files import write_file
+from protocol.labels import fold
+from protocol.study import Study
 from protocol.transports import connection
 from site_agent import settings
 
@@ -64,12 +66,17 @@ def clear(out: Path) -> None:
     write_file(out / MARKER, "Written by a disah rehearsal. The next moves this one to earlier/.\n")
 
 
-def _data_settings(site: Site, scratch: Path) -> str:
+def _data_settings(site: Site, study: Study, scratch: Path) -> str:
     content = site.settings.model_dump(mode="json", exclude_none=True, exclude={"studies"})
     if isinstance(site.source, Path):
         path = site.source.resolve()
     else:
-        path, frame = scratch / f"{site.name}.csv", site.source[1]
+        path, frame = scratch / f"{site.name}.csv", site.source[1].copy(deep=False)
+        time = fold(site.settings.column(study.outcome.time).name or study.outcome.time)
+        for name, dtype in frame.dtypes.items():
+            if dtype.kind == "m" and fold(str(name)) == time and not site.settings.follow_up:
+                frame[name] = frame[name].dt.total_seconds()  # A CSV has no durations.
+                content |= {"time_unit": "seconds"}
         frame.to_csv(path, index=any(frame.index.names), decimal=site.settings.decimal or ".")
         content |= {"encoding": "utf-8"}
     return tomli_w.dumps(content | {"file": str(path)})
@@ -96,7 +103,7 @@ def _site_process(member: Member) -> Iterator[subprocess.Popen[bytes]]:
 
 @contextmanager
 def staged(
-    out: Path, sites: Sequence[Site], policy: dict[str, object], *, broker: bool
+    out: Path, study: Study, sites: Sequence[Site], policy: dict[str, object], *, broker: bool
 ) -> Iterator[Stage]:
     with ExitStack() as stack:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="disah-")))
@@ -131,7 +138,9 @@ def staged(
             node.launch()
         for site in sites:
             enrolment.pin(members[site.name], roster)
-            write_file(members[site.name].home / settings.FILE, _data_settings(site, scratch))
+            write_file(
+                members[site.name].home / settings.FILE, _data_settings(site, study, scratch)
+            )
         processes = {n: stack.enter_context(_site_process(member)) for n, member in members.items()}
         if node:
             node.await_ready()

@@ -6,6 +6,7 @@ import shutil
 import signal
 import sys
 
+import pandas as pd
 import psutil
 import pytest
 import tomli_w
@@ -119,6 +120,18 @@ def test_the_same_patients_twice_are_refused(tmp_path):
         "same patients" in disah("fit", LUNG.study, *LUNG.files, tmp_path / "copy.csv", code=2).err
     )
     assert "Rename" in disah("fit", LUNG.study, LUNG.files[0], LUNG.files[0], code=2).err
+
+
+def test_a_dataframes_durations_are_rehearsed_as_they_are_fitted(tmp_path):
+    frames = three_sites()
+    given = {
+        name: frame.drop(columns="days").assign(Stay=pd.to_timedelta(frame.days, "D"))
+        for name, frame in frames.items()
+    }
+    settings = {"columns": {"days": "stay"}}
+    result = api.rehearse(study(), given, tmp_path, transport="folder", settings=settings)
+    assert_matches(vars(result), oracle.stratified([rows_of(f) for f in frames.values()]))
+    assert given["north"].Stay.dtype.kind == "m"
 
 
 def test_the_api_rehearses_dataframes_and_leaves_no_rows_behind(tmp_path):
