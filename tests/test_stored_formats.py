@@ -1,4 +1,4 @@
-"""What an earlier release stored still opens. The archive is never regenerated."""
+"""What an earlier release stored still opens. The archives are never regenerated."""
 
 import time
 import zipfile
@@ -11,14 +11,15 @@ import disah as api
 from tests.support import oracle
 from tests.support.cohorts import ROOT, assert_matches, rows_of, study
 from tests.support.commands import disah
-from tests.support.network import Network
+from tests.support.network import Network, released
 
 SITES = ["north", "south", "west"]
 
 
 @pytest.fixture
-def stored(tmp_path):
-    with zipfile.ZipFile(ROOT / "tests/data/format-1.zip") as archive:
+def stored(request, tmp_path):
+    name = getattr(request, "param", "format-1.zip")
+    with zipfile.ZipFile(ROOT / "tests/data" / name) as archive:
         archive.extractall(tmp_path)
     with closing(Network(tmp_path, {})) as network:
         network.sites = SITES
@@ -40,6 +41,18 @@ def test_a_study_in_mid_round_finishes_from_its_vaults_drafts_and_envelopes(stor
         stored.result(stored.latest().hash), oracle.unstratified(map(rows_of, frames(stored)), 5)
     )
     assert stored.reconciled().in_transit == []
+    disah("audit", "replay", *stored.home("hub"))
+
+
+@pytest.mark.parametrize("stored", ["format-1-packed.zip"], indirect=True)
+def test_packed_answers_logged_queued_and_still_to_come_add_up(stored):
+    assert list(stored.latest().progress.answers["risk-sets"]) == ["north"]
+    assert stored.waiting_files("hub", "coordinator")
+    stored.settle()
+    assert_matches(
+        stored.result(stored.latest().hash), oracle.unstratified(map(rows_of, frames(stored)), 5)
+    )
+    assert {released(stored, 1, site).kind for site in SITES} == {"packed"}
     disah("audit", "replay", *stored.home("hub"))
 
 
