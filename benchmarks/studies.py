@@ -1,6 +1,7 @@
 """Whole studies over a running broker, with each site a running `disah site run`."""
 
 import contextlib
+import itertools
 import json
 import tempfile
 from collections.abc import Iterator, Mapping
@@ -60,34 +61,54 @@ def _to_result(hub: Member, transport: Transport, definition: dict[str, Any]) ->
     return seconds
 
 
+def _passing_unmasked() -> dict[str, pd.DataFrame]:
+    """The paper-shaped sites, with enough deaths at the first for it to pass the rules unaided."""
+    return paper.sites() | {"first": paper.site(paper.SIZES["first"], 0, baseline=0.005)}
+
+
+def _report_masking(what: str, found: Mapping[str, float]) -> None:
+    extra = found["masked"] / found["open"] - 1
+    figure = f"{found['open']:.2f} s; masked {found['masked']:.2f} s; {extra:+.0%}"
+    report(what, figure, "+25%", extra <= 0.25)
+
+
 def paper_sized() -> None:
-    """The first site has more deaths here, so that the unmasked study passes too."""
-    frames = paper.sites() | {"first": paper.site(paper.SIZES["first"], 0, baseline=0.005)}
-    with _running(frames) as network, network.transport(HUB, "coordinator") as transport:
-        for method, limit in zip(METHODS, (1, 2), strict=True):
+    for method, limit in zip(METHODS, (1, 2), strict=True):
+        # New members for each method, or `overlap` would pad both times with the other's studies.
+        with (
+            _running(_passing_unmasked()) as network,
+            network.transport(HUB, "coordinator") as transport,
+        ):
             run = partial(_to_result, network[HUB], transport)
             works = {
                 name: partial(run, paper.STUDY | {"method": method, "masked": name == "masked"})
                 for name in ("open", "masked")
             }
-            found = medians(works, 7, self_timed=True)
-            report(method, f"{found['open']:.2f} s", f"{limit} s", found["open"] < limit)
-            extra = found["masked"] / found["open"] - 1
-            report("  masked", f"{found['masked']:.2f} s; {extra:+.0%}", "+25%", extra <= 0.25)
+            found = medians(works, 15, self_timed=True)
+        report(method, f"{found['open']:.2f} s", f"{limit} s", found["open"] < limit)
+        _report_masking("  against masked", found)
 
 
 def masked_rehearsal() -> None:
-    """The paper-shaped study from start to end, as `disah rehearse` runs it. Its first site would
-    refuse the unmasked study, so for that one the sites' floor is 1 and no rule is computed."""
+    """The paper-shaped study from start to end, as `disah rehearse` runs it. Unmasked it would be
+    refused, so there the first site has more deaths."""
     with tempfile.TemporaryDirectory() as name:
-        files = [Path(name, f"{site}.csv") for site in paper.SIZES]
-        for file, frame in zip(files, paper.sites().values(), strict=True):
-            frame.to_csv(file, index=False)
-        run = partial(disah.rehearse, paper.STUDY, files, Path(name, "out"), transport="rabbitmq")
-        found = medians({"open": partial(run, min_cell=1), "masked": partial(run, masked=True)}, 3)
-    extra = found["masked"] / found["open"] - 1
-    figure = f"{found['open']:.1f} s; masked {found['masked']:.1f} s; {extra:+.0%}"
-    report("a whole rehearsal", figure, "+25%", extra <= 0.25)
+        files = {}
+        for kind, frames in (("open", _passing_unmasked()), ("masked", paper.sites())):
+            Path(name, kind).mkdir()
+            files[kind] = [Path(name, kind, f"{site}.csv") for site in frames]
+            for file, frame in zip(files[kind], frames.values(), strict=True):
+                frame.to_csv(file, index=False)
+        for method, transport in itertools.product(METHODS, ("rabbitmq", "folder")):
+            run = partial(
+                disah.rehearse,
+                paper.STUDY,
+                out=Path(name, "out"),
+                method=method,
+                transport=transport,
+            )
+            works = {kind: partial(run, files[kind], masked=kind == "masked") for kind in files}
+            _report_masking(f"{method}, {transport}", medians(works, 5))
 
 
 def coordinate(home: str, definition: str) -> dict[str, Any]:
