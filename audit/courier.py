@@ -4,6 +4,7 @@ import random
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
+from functools import cache
 
 from filelock import FileLock, Timeout
 
@@ -25,12 +26,21 @@ MOST_IN_FLIGHT, BYTES_IN_FLIGHT = 16, 4 << 20
 """Confirms are awaited at either limit, so a broken connection has little to repeat."""
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """Messages pass through many buffers of a few megabytes. glibc hands each back to the kernel,
+    and faults it in again for the next, until it has once freed a larger block: see
+    M_MMAP_THRESHOLD in mallopt(3). After this one, never touched, it keeps up to 48 MiB."""
+    bytes(24 << 20)
+
+
 def exchange(member: Member, agent: Agent, transport: Transport, wait: float = 0) -> list[str]:
     """Take in everything, act, and send. Returns why anything was left undelivered.
 
     All that is waiting is read first, so that a request with a cancellation behind it is not
     answered, and an answer that came in time is not missed at a deadline.
     """
+    _keep_freed_memory()
     intake.retry_quarantined(member, agent)
     for delivery in transport.receive(wait):
         intake.take(member, agent, delivery.data)
@@ -43,15 +53,19 @@ def _send_due(member: Member, role: Role, transport: Transport) -> list[str]:
     """Small envelopes go out together, and share one wait for the broker and one commit."""
     faults: dict[str, str] = {}
     in_flight: list[tuple[str, Envelope, Confirm]] = []
-    for message, envelopes in outbox.due(member, role):
-        for envelope in envelopes:
-            in_flight.append((message, envelope, transport.publish(envelope)))
-            size = sum(len(sent.data) for _, sent, _ in in_flight)
-            if len(in_flight) >= MOST_IN_FLIGHT or size >= BYTES_IN_FLIGHT:
-                faults |= _confirm(member, in_flight)
-                in_flight = []
-            if message in faults:
-                break
+    try:
+        for message, envelopes in outbox.due(member, role):
+            for envelope in envelopes:
+                in_flight.append((message, envelope, transport.publish(envelope)))
+                size = sum(len(sent.data) for _, sent, _ in in_flight)
+                if len(in_flight) >= MOST_IN_FLIGHT or size >= BYTES_IN_FLIGHT:
+                    full, in_flight = in_flight, []
+                    faults |= _confirm(member, full)
+                if message in faults:
+                    break
+    except DisahError:
+        _confirm(member, in_flight)  # Or what went before the fault would go again at every try.
+        raise
     faults |= _confirm(member, in_flight)
     return list(dict.fromkeys(faults.values()))
 

@@ -57,10 +57,9 @@ class RabbitTransport:
             if self._publisher and self._publisher.spent:
                 self._publisher.close()
                 self._publisher = None
-            publisher = self._publisher = self._publisher or Publisher(
-                self._connection, self._login
-            )
-            return partial(publisher.confirm, publisher.publish(envelope), envelope.label.recipient)
+            self._publisher = self._publisher or Publisher(self._connection, self._login)
+            tag = self._publisher.publish(envelope)
+        return partial(self._publisher.confirm, tag, envelope.label.recipient)
 
     def receive(self, wait: float) -> Iterator[Delivery]:
         if not self._consuming:

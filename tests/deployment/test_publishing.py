@@ -72,3 +72,13 @@ def test_only_what_was_confirmed_before_a_connection_broke_counts_as_sent(networ
     with pytest.raises(TransportError):
         courier.exchange(network[HUB], CoordinatorAgent(network[HUB]), Breaking())
     assert states(network[HUB]) == {"north": "sent", "south": "waiting", "west": "waiting"}
+
+
+def test_a_folder_that_cannot_be_written_does_not_have_earlier_envelopes_repeated(network):
+    (network.folder / "envelopes").mkdir()
+    (network.folder / "envelopes/south.site").touch()
+    network.open(study())
+    for _ in range(3):
+        with pytest.raises(TransportError, match="cannot be used"):
+            network.run(HUB)
+    assert len(network.waiting_files("north")) == 1
