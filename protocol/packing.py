@@ -42,16 +42,18 @@ class Layout:
         return np.zeros(len(self.whole), np.uint64), wide
 
     def encode(self, vector: NDArray[np.float64]) -> tuple[Words, Limbs]:
-        counts = np.rint(computed := vector[self.whole])
+        counts = np.rint(computed := vector.take(self.whole))
         _check_whole(computed - counts)
         if not np.all((counts >= 0) & (counts < LARGEST)):
             raise OutOfRangeError
-        return (counts * 2.0**FRACTION_BITS).astype(np.uint64), fixedpoint.encode(vector[self.wide])
+        return (counts * 2.0**FRACTION_BITS).astype(np.uint64), fixedpoint.encode(
+            vector.take(self.wide)
+        )
 
     def pack(self, data: bytes) -> tuple[Words, NDArray[np.uint32]]:
         """From a vector in which every number is wide."""
         slices = np.ndarray(self.size, "<u8", data, _OFFSET, (fixedpoint.WIDTH,))
-        return slices[self.whole], fixedpoint.from_bytes(data).take(self.wide, axis=0)
+        return slices.take(self.whole), fixedpoint.from_bytes(data).take(self.wide, axis=0)
 
     def decode(self, whole: Words, wide: Limbs) -> NDArray[np.float64]:
         vector = np.empty(self.size)
