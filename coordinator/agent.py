@@ -97,9 +97,10 @@ class CoordinatorAgent:
                 yield site, parse(Answer, self._member.log.message(message).body)
 
         pooling, steps = Pooling(definition, answers), plan(definition)
-        if summed := progress.answers.get(RISK_SETS.name):
-            if self._risk_sets is None or self._risk_sets[0] != summed:
-                self._risk_sets = summed, pooling.risk_sets
+        summed = progress.answers.get(RISK_SETS.name, {})
+        if steps[progress.round - 1] is RISK_SETS:
+            self._risk_sets = summed, pooling.risk_sets
+        elif self._risk_sets and self._risk_sets[0] == summed:
             pooling.risk_sets = self._risk_sets[1]
         if progress.round == len(steps):
             self._finish(study, pooling)
