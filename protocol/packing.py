@@ -46,9 +46,8 @@ class Layout:
         _check_whole(computed - counts)
         if not np.all((counts >= 0) & (counts < LARGEST)):
             raise OutOfRangeError
-        return (counts * 2.0**FRACTION_BITS).astype(np.uint64), fixedpoint.encode(
-            vector.take(self.wide)
-        )
+        whole = (counts * 2.0**FRACTION_BITS).astype(np.uint64)
+        return whole, fixedpoint.encode(vector.take(self.wide))
 
     def pack(self, data: bytes) -> tuple[Words, NDArray[np.uint32]]:
         """From a vector in which every number is wide."""

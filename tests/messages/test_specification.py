@@ -16,6 +16,7 @@ from tests.support import oracle
 from tests.support.cohorts import made_up, rows_of, study, three_sites
 from tests.support.commands import disah
 from tests.support.network import HUB, OPEN
+from tests.support.oracle import integers
 
 b64 = base64.b64decode
 
@@ -73,11 +74,6 @@ def open_envelope(data, home):
     verify(card, signature, "message", header, body)
     assert name.hex() == sha(frame("disah/1/id", header, sha(body)))
     return json.loads(header), body
-
-
-def integers(octets, width=32):
-    starts = range(0, len(octets), width)
-    return np.array([int.from_bytes(octets[i : i + width], "little") for i in starts], object)
 
 
 def second_answer(network, definition):

@@ -5,14 +5,7 @@ import disah
 from audit import courier
 from coordinator.agent import CoordinatorAgent
 from tests.support import oracle
-from tests.support.cohorts import (
-    NUMBER,
-    assert_matches,
-    made_up,
-    rows_of,
-    study,
-    three_sites,
-)
+from tests.support.cohorts import NUMBER, assert_matches, made_up, rows_of, study, three_sites
 from tests.support.network import HUB
 
 WITH_MARKER = study()["covariates"] | {"marker": NUMBER}

@@ -17,18 +17,11 @@ from protocol.rounds import Answer, Masked, Request, Times
 from protocol.wire import parse, sha256
 from site_agent import fixing
 from tests.support import oracle, paper
-from tests.support.cohorts import (
-    LUNG,
-    NUMBER,
-    assert_matches,
-    made_up,
-    rows_of,
-    study,
-    three_sites,
-)
+from tests.support.cohorts import LUNG, NUMBER, assert_matches, made_up, rows_of, study, three_sites
 from tests.support.commands import disah
 from tests.support.faults import Faults
 from tests.support.network import AUTOMATIC, HUB, released, reply_header
+from tests.support.oracle import integers
 
 MASKED = study(masked=True)
 UNSTRATIFIED = study(masked=True, method="unstratified")
@@ -62,12 +55,7 @@ def added(messages, field="data"):
     width, point = {"data": (32, 128), "whole": (8, 24)}[field]
     columns = zip(*(integers(getattr(m, field), width) for m in messages), strict=True)
     octets = b"".join((sum(column) % 256**width).to_bytes(width, "little") for column in columns)
-    return octets, np.array([n / 2**point for n in integers(octets, width)])
-
-
-def integers(octets, width):
-    starts = range(0, len(octets), width)
-    return [int.from_bytes(octets[i : i + width], "little", signed=True) for i in starts]
+    return octets, np.array([n / 2**point for n in integers(octets, width, signed=True)])
 
 
 def test_every_proper_subset_of_the_masked_messages_sums_to_noise(make_network):

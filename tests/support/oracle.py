@@ -53,3 +53,9 @@ def grouped(time, event, k):
 def unstratified(sites, k):
     sites = [(grouped(time, event, k), event, x) for time, event, x in sites]
     return stratified([tuple(np.concatenate(parts) for parts in zip(*sites, strict=True))])
+
+
+def integers(octets, width=32, *, signed=False):
+    """Little-endian numbers of `width` bytes each, as Python's own integers."""
+    pieces = (octets[start : start + width] for start in range(0, len(octets), width))
+    return np.array([int.from_bytes(piece, "little", signed=signed) for piece in pieces], object)
