@@ -8,6 +8,7 @@ from pydantic import ValidationError
 
 from audit.gate import rosters
 from audit.gate.gate import Gate
+from audit.gate.notifications import notify, warn_of_deadline, warn_of_outage
 from audit.gate.rules.totals import Basis, recheck
 from audit.log.entries import Verdicts
 from audit.mail import courier
@@ -71,10 +72,12 @@ class CoordinatorAgent:
             self._studies.save(
                 study.at(with_notice(study.progress, study.charter, message, notice))
             )
+            notify(self._member, "coordinator", "word", study.hash, f"{header.sender}/notice")
             return None
         check_due(study.progress, study.charter, message)
         if header.type == "refusal":
             progress = with_refusal(study.progress, message, parse(Refusal, message.body))
+            notify(self._member, "coordinator", "word", study.hash, header.answers or "")
         else:
             answer, roster = parse(Answer, message.body), self._member.roster
             progress = with_answer(study.progress, study.charter, message, answer, roster)
@@ -95,6 +98,10 @@ class CoordinatorAgent:
             except Exception as error:  # It is not the sites' doing, and the other studies go on.
                 self._note_fault(study, error)
 
+    def work_offline(self) -> None:
+        """No study moves on, as unread answers would be taken for silence."""
+        warn_of_outage(self._member, "coordinator")
+
     def _note_fault(self, study: str, error: Exception) -> None:
         """The study stays open with its answers, and the next run tries it again."""
         show_origin(error)
@@ -106,6 +113,7 @@ class CoordinatorAgent:
         diagnostics.warning("a study is held up here", study=study[:8], why=cause)
         with self._member.transaction():  # If it is the database that fails, the agent stops.
             self._member.log.append("problem", study, reason="the coordinator's own fault")
+            notify(self._member, "coordinator", "held-up", study)
             with suppress(DisahError):
                 if found := self._studies.get(study):
                     self._studies.save(found.at(found.progress.but(note=note)))
@@ -116,6 +124,8 @@ class CoordinatorAgent:
             return
         known = self._with_rejections(seen)
         decision, after = decide(known, seen.charter, member.roster.active, member.clock())
+        if decision == "wait":
+            warn_of_deadline(member, "coordinator", seen.hash, known.asked_at, known.due)
         if decision == "wait" and known == seen.progress:
             return
         with member.transaction():
@@ -131,9 +141,12 @@ class CoordinatorAgent:
                 self._studies.end(study, *_too_few(study))
             else:
                 self._advance_or_fail(study)
-        now = self._studies.get(seen.hash)
-        if now and now.progress.status not in ("open", "replaced"):
-            self.ended.append(now)
+            now = self._studies.get(seen.hash)
+            if now is None or now.progress.status in ("open", "replaced"):
+                return
+            news = "result" if now.progress.status == "finished" else "no-result"
+            notify(member, "coordinator", news, now.hash, str(now.progress.attempt))
+        self.ended.append(now)
 
     def _with_rejections(self, study: Coordinated) -> Progress:
         """A site that must upgrade is still awaited: once it has, it can be asked again."""

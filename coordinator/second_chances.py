@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from audit.gate.gate import Gate
+from audit.log.entries import Person
 from audit.mail import courier
 from audit.member.folder import Member
 from coordinator.studies import Coordinated, Studies
@@ -19,7 +20,7 @@ _OPEN_AGAIN = (
 
 
 def ask_again(
-    member: Member, choice: str, sites: Sequence[str] = ()
+    member: Member, choice: str, sites: Sequence[str] = (), by: Person | None = None
 ) -> tuple[Coordinated, list[str]]:
     """Ask sites that refused, were lost or are awaited; by default, all. Others' answers stand.
 
@@ -55,6 +56,7 @@ def ask_again(
         for site in set(chosen) - set(afresh):
             gate.repeat(progress.asked[site])
         if afresh:
+            studies.note(study, f"asked {', '.join(afresh)} again", by)
             study = _another_attempt(member, study, afresh)
             studies.save(study)
     return study, chosen
@@ -77,7 +79,6 @@ def _another_attempt(member: Member, study: Coordinated, sites: list[str]) -> Co
         # Sites that keep their request keep its deadline.
         asked_at=was.asked_at if was.status == "open" else member.clock(),
     )
-    member.log.append("study", study.hash, reason=f"asked {', '.join(sites)} again")
     text, gate = member.log.charter_text(study.hash), Gate(member)
     body = Request(charter=text, question=Nothing(), attempt=progress.attempt).encode()
     gate.withdraw(was.asked[site] for site in sites if site in was.asked)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from audit.gate.gate import Gate
 from audit.gate.rules.totals import Basis
+from audit.log.entries import Person
 from audit.mail.peers import reads, revision_of_peer
 from audit.member.folder import Member
 from coordinator.progress import Progress, Status, can_do_without, fewest_sites
@@ -178,7 +179,7 @@ class Studies:
         diagnostics.info("asked", study=study.hash[:8], round=progress.round, sites=len(sites))
         return study
 
-    def close(self, choice: str) -> Coordinated:
+    def close(self, choice: str, by: Person | None = None) -> Coordinated:
         """Stop waiting for this round. The next run goes on with those who have answered."""
         with self._member.transaction():
             study = self._find_open(choice)
@@ -191,20 +192,28 @@ class Studies:
                     f"Only {left} of the {needed} sites needed have answered. Fetch answers with "
                     "`disah study run --once`, wait, or use `disah study cancel`."
                 )
-            self._member.log.append("study", study.hash, reason=f"closed round {progress.round}")
+            self.note(study, f"closed round {progress.round}", by)
             study = study.at(progress.but(closing=True))
             self.save(study)
         return study
 
-    def cancel(self, choice: str) -> Coordinated:
+    def cancel(self, choice: str, by: Person | None = None) -> Coordinated:
         with self._member.transaction():
-            return self.end(self._find_open(choice), "cancelled", "It was cancelled.")
+            return self.end(self._find_open(choice), "cancelled", "It was cancelled.", by=by)
+
+    def note(self, study: Coordinated, what: str, by: Person | None) -> None:
+        self._member.log.append("study", study.hash, reason=what, **(by.fields if by else {}))
 
     def end(
-        self, study: Coordinated, status: Status, note: str | None, cause: Cause | None = None
+        self,
+        study: Coordinated,
+        status: Status,
+        note: str | None,
+        cause: Cause | None = None,
+        by: Person | None = None,
     ) -> Coordinated:
         self._withdraw(study, study.progress.awaited(study.charter))
-        self._member.log.append("study", study.hash, reason=status)
+        self.note(study, status, by)
         if status != "finished":
             ending: Ending = status if status in ("cancelled", "replaced") else "failed"
             self._tell(study, ending, study.progress.sites, cause)

@@ -1,4 +1,4 @@
-"""Checks of a member's set-up, each with a remedy. Only the member's own brokers are contacted."""
+"""Checks of a member's set-up, each with a remedy. Only the member's own servers are contacted."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -11,7 +11,10 @@ from typing import Literal
 from audit.checks.reader import VerifiedLog
 from audit.gate import rosters
 from audit.gate.gate import Gate
+from audit.gate.notifications import notify
 from audit.gate.policy import read_policy
+from audit.mail.notifications import notifier
+from audit.mail.notifications import settings as notify_settings
 from audit.mail.route import Route, routes
 from audit.member import gap
 from audit.member.folder import DATABASE, KEYS, Member
@@ -60,7 +63,7 @@ def _in_turn(checks: dict[str, Callable[[], str]]) -> Iterator[Check]:
             return
 
 
-def examine(member: Member, study: Study | None) -> Iterator[Check]:
+def examine(member: Member, study: Study | None, *, test_notify: bool = False) -> Iterator[Check]:
     keys = _run("keys", partial(_keys, member))
     roster = _run("roster", partial(_roster, member))
     yield from (keys, roster)
@@ -70,6 +73,8 @@ def examine(member: Member, study: Study | None) -> Iterator[Check]:
     if "failed" in (keys.status, roster.status):
         return
     yield _run("data", partial(_data, member, study))
+    if test_notify or (member.home / notify_settings.FILE).exists():
+        yield _run("notifications", partial(_notifications, member, test_notify))
     try:
         ways = routes(member)
         if ways.folder:
@@ -146,6 +151,18 @@ def _data(member: Member, study: Study | None) -> str:
         except OSError as error:
             raise unreadable(path, error) from None
     return "readable; give --study to check its columns and values"
+
+
+def _notifications(member: Member, send_test: bool) -> str:
+    ways = " and ".join(notify_settings.read_settings(member.home).channels("site").values())
+    if not ways:
+        raise DisahError(f"Nobody is notified. Put [email] or 'command' in {notify_settings.FILE}.")
+    if send_test:
+        notify(member, "site", "test", None, os.urandom(8).hex())
+        notifier.Notifier(member, "site").close()
+    if failure := notifier.failure(member):
+        raise (DisahError if send_test else _Warning)(f"The last one failed. {failure}")
+    return f"a test went by {ways}" if send_test else f"by {ways}; give --notify to send a test"
 
 
 def _folder(folder: Path) -> str:

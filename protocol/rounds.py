@@ -96,7 +96,10 @@ METRIC_RULES: frozenset[Rule] = frozenset({"scope", "min_patients", "min_events"
 """For rounded metrics, which hold no covariate."""
 
 _STUDY = "the study's definition, with no data"
-_SUMS = "patient and event counts, and sums over the whole cohort (A, D and B)"
+_SUMS = (
+    "counts of patients and of events, and totals over all the patients together of each column "
+    "and each pair of columns"
+)
 _OWN_FIT = "this site's counts and own fit"
 
 JOIN = Round(
@@ -104,7 +107,7 @@ JOIN = Round(
     question=figures.Nothing,
     answer=figures.Nothing,
     asks=_STUDY,
-    gives="a one-time public key, and which categories it can cover",
+    gives="a one-time public key for masking, and which groups of patients are large here",
     passed_on=None,
     rules=COHORT_RULES,
     absence="reopen",
@@ -126,7 +129,7 @@ TIMES = Round(
     question=figures.Nothing,
     answer=figures.Times,
     asks=_STUDY,
-    gives="the follow-up time of each cell of patients",
+    gives="the average follow-up time of each small group (cell) of patients",
     passed_on="cell times and means pooled over all sites",
     rules=CELL_RULES,
     absence="go-on",
@@ -136,7 +139,7 @@ RISK_SETS = Round(
     question=figures.Times,
     answer=figures.RiskSets,
     asks="all sites' cell times, merged",
-    gives="the number still at risk at each time, and the sums of their covariates",
+    gives="how many patients are still followed at each time, and the totals of their values",
     passed_on=None,
     rules=CELL_RULES,
     absence="go-on",
@@ -158,7 +161,7 @@ COX_FIT = Round(
     question=figures.Nothing,
     answer=figures.CoxFit,
     asks=_STUDY,
-    gives="patient and event counts, and the site's own Cox fit, or the terms that it can fit",
+    gives="counts of patients and of events, and the site's own Cox model, or which parts it lacks",
     passed_on=_OWN_FIT,
     rules=COHORT_RULES,
     absence="reopen",
@@ -168,7 +171,7 @@ COX_SLOPE = Round(
     question=figures.CoxStart,
     answer=figures.CoxSlope,
     asks="the weighted mean of the sites' Cox fits",
-    gives="the gradient and Hessian of the Cox likelihood at one value, over the whole cohort",
+    gives="totals over all the patients that say how a trial Cox model could be improved",
     passed_on=None,
     rules=COHORT_RULES,
     absence="reopen",
@@ -189,7 +192,7 @@ VALIDATION = Round(
     question=figures.Models,
     answer=figures.Scores,
     asks="the fitted coefficients",
-    gives="rounded C-index and AUC values, with intervals, from the held-out patients",
+    gives="rounded scores (C-index and AUC) of how well the model predicts the patients set aside",
     passed_on="this site's validation metrics",
     rules=METRIC_RULES,
     absence="ignore",

@@ -19,6 +19,8 @@ LONGEST_WAIT = 365 * DAY
 """Seconds for which a message is valid, and a round waits when the study sets no deadline."""
 
 Method = Literal["stratified", "unstratified", "odach"]
+Detail = Literal["investigator", "contact", "ethics"]
+"""The keys that say who stands behind a study. They are the coordinator's word, and no more."""
 Positive = Annotated[float, Field(gt=0, le=1e30)]
 MinCell = Annotated[int, Field(ge=1, le=1_000_000)]
 
@@ -103,6 +105,9 @@ class Study(Model):
     auc_times: Annotated[tuple[Positive, ...], Field(max_length=12)] = ()
     with_cox: bool = False
     blur: bool = unless_given(True)
+    investigator: Text | None = unless_given(None)
+    contact: Text | None = unless_given(None)
+    ethics: Text | None = unless_given(None)
 
     @field_validator("deadline")
     @classmethod

@@ -2,6 +2,7 @@
 
 from audit.gate import rosters
 from audit.gate.gate import Gate
+from audit.gate.notifications import notify, warn_of_deadline, warn_of_outage
 from audit.mail.courier import fate
 from audit.member.folder import Member
 from protocol.basics.diagnostics import diagnostics
@@ -93,6 +94,7 @@ class SiteAgent:
         used = [id for answers in result.provenance.answers.values() for id in answers.values()]
         self._requests.end(study, "finished", used)
         self._member.save_result(study, result)
+        notify(self._member, "site", "result", study)
         diagnostics.info("result saved", file=str(self._member.result_path(study)))
 
     def _on_end(self, message: Verified) -> None:
@@ -107,6 +109,8 @@ class SiteAgent:
         if known and known["status"] == "open":
             cause = f": {end.cause.replace('-', ' ')}" if end.cause else ""
             self._requests.end(message.header.study, end.reason + cause)
+            if latest:
+                notify(self._member, "site", "no-result", message.header.study)
 
     def work(self) -> None:
         member = self._member
@@ -120,6 +124,22 @@ class SiteAgent:
                 self._drafter.advance(waiting)
         snapshots.erase_unused(member)
         self._drafter.forget_unless(self._requests.snapshots_in_use())
+        self._notify_of_waiting()
+
+    def work_offline(self) -> None:
+        """A site can draft without the broker."""
+        self.work()
+        warn_of_outage(self._member, "site")
+
+    def _notify_of_waiting(self) -> None:
+        member = self._member
+        for waiting in self._requests.waiting():
+            # A file that is still being written has no stamp, and mends itself.
+            if waiting.stamp:
+                news = "no-draft" if waiting.status == "problem" else "waits"
+                notify(member, "site", news, waiting.study, waiting.id, waiting.expires)
+            opened = member.log.charter(waiting.study).opened
+            warn_of_deadline(member, "site", waiting.study, opened, waiting.expires)
 
     def _end_abandoned(self) -> None:
         member, now = self._member, self._member.clock()

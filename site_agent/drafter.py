@@ -11,9 +11,11 @@ from audit.gate.evidence import Evidence
 from audit.gate.gate import Draft, Gate
 from audit.gate.judgement import Judgement
 from audit.gate.ledger.book import Book
+from audit.gate.notifications import notify
 from audit.gate.policy import policy_in_force, read_policy
 from audit.gate.rules import scope
 from audit.gate.rules.covariates import cover_offered
+from audit.log.entries import Person
 from audit.log.writer import storable
 from audit.member import gap
 from audit.member.folder import Member
@@ -56,6 +58,7 @@ class Drafter:
             paths.append(settings.data_source(home, name)[0])
         marks = [self._member.roster.fingerprint, str(Book(self._member).state())]
         marks.append(str(gap.is_open(self._member)))
+        marks += [str(entry.seq) for entry in self._member.log.latest("standing", 1)]
         for path in paths:
             with suppress(OSError):
                 found = path.stat()
@@ -116,7 +119,7 @@ class Drafter:
         findings = tuple(
             scope.in_study(charter.study, rules, member.name, charter.coordinator, charter.sites)
         )
-        waived = "scope" in waived_rules(member, waiting.study)
+        waived = "scope" in waived_rules(member, rules, waiting.study)
         if rules.approval != "automatic" or waived or not findings:
             return False
         with member.transaction():
@@ -193,6 +196,8 @@ class Drafter:
         if reply:
             self._requests.update(waiting.id, "answered", reply=reply)
             diagnostics.info("answered", **about)
+            if waiting.round == 1 and waiting.status in ("new", "problem"):
+                notify(member, "site", "answered", waiting.study)
         elif judgement.is_stale and stamp != self.stamp(waiting):
             return  # The ledger changed while this was drafted, so the next pass drafts it again.
         elif judgement.failures and policy_in_force(member).approval == "automatic":
@@ -214,13 +219,15 @@ class Drafter:
         self,
         waiting: Waiting,
         judgement: Judgement | None,
-        steward: str | None,
+        steward: Person | None,
         explanation: Explanation | None = None,
     ) -> None:
         request = self._member.log.message(waiting.id)
         reply = self._gate.refuse(request, judgement, steward, explanation)
         self._requests.update(waiting.id, "refused", reply=reply)
         self._requests.end(waiting.study, "refused")
+        if steward is None:
+            notify(self._member, "site", "refused", waiting.study)
         rules = list(judgement.having("fail")) if judgement else []
         diagnostics.warning("refused", study=waiting.study[:8], round=waiting.round, rules=rules)
 

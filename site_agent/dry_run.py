@@ -11,6 +11,8 @@ from audit.gate.policy import read_policy
 from audit.member.folder import Member
 from hazards.estimator import own_sums
 from hazards.solver import NoFitError, solve
+from protocol.messages import Message
+from protocol.revisions import REVISION
 from protocol.rounds import plan
 from protocol.study import Study
 from site_agent.answers import answer_for
@@ -23,19 +25,27 @@ class DryRun:
     judgement: Judgement
 
 
-def dry_run(member: Member, study: Study, cohort: Cohort) -> DryRun:
-    """Judge the first answer. The rules on the cohort, which hold for every round, come with it."""
+def dry_run(member: Member, study: Study, cohort: Cohort, request: Message | None = None) -> DryRun:
+    """Judge the first answer. The rules on the cohort, which hold for every round, come with it.
+
+    Given the study's request, its coordinator and sites are judged too.
+    """
+    study_hash, revision = (request.header.study, request.revision) if request else (None, REVISION)
+    charter = member.log.charter(study_hash) if study_hash else None
     policy, first = read_policy(member), plan(study)[0]
     evidence = prepare(cohort, study, policy.min_cell_for(study))
     question = first.question.model_validate({})
-    answer = answer_for(member, study, first, evidence, question)
+    answer = answer_for(member, study, first, evidence, question, study_hash, revision)
     case = Case(
         study=study,
         step=first,
         evidence=evidence,
         question=question,
         answer=answer,
-        sites=study.sites,
+        study_hash=study_hash,
+        revision=revision,
+        coordinator=charter.coordinator if charter else None,
+        sites=charter.sites if charter else study.sites,
     )
     return DryRun(evidence, judge(member, policy, case))
 

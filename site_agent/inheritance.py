@@ -9,6 +9,7 @@ from audit.gate.ledger.book import Book, line_for
 from audit.gate.ledger.patients import patients_of
 from audit.gate.policy import read_policy
 from audit.gate.rules import weightings
+from audit.log.entries import Person
 from audit.member import gap
 from audit.member.folder import Member
 from protocol.basics.diagnostics import diagnostics
@@ -18,6 +19,7 @@ from site_agent.data.cohort import read_cohort
 from site_agent.preparation import prepare
 from site_agent.requests import Requests
 from site_agent.settings import data_source
+from site_agent.signatures import check_signed_in
 
 
 def adopt_footprints(member: Member) -> None:
@@ -63,7 +65,7 @@ def inherit(member: Member, old: Member) -> int:
     return entered
 
 
-def resume(member: Member, steward: str, reason: str, lost: Sequence[Study] = ()) -> None:
+def resume(member: Member, steward: Person, reason: str, lost: Sequence[Study] = ()) -> None:
     """Close the gap that a restore left. `lost` are the studies that were answered in it.
 
     Their patients are taken from the data as they are now, and the worst is assumed of any change.
@@ -73,6 +75,7 @@ def resume(member: Member, steward: str, reason: str, lost: Sequence[Study] = ()
             "No restore is waiting for a steward. If this folder was put back by other means than "
             "`disah restore`, run `disah restore --declare` first."
         )
+    check_signed_in(steward, read_policy(member))
     adopt_footprints(member)
     k, entries = read_policy(member).min_cell_for, []
     for study in lost:

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from audit.gate import rosters
 from audit.gate.policy import read_policy
 from audit.mail import contact, courier
+from audit.mail.notifications import notifier
+from audit.mail.notifications.settings import read_settings
 from audit.member import gap
 from audit.member.folder import Member
 from protocol.basics.errors import InputError
@@ -43,7 +45,7 @@ def standings(member: Member) -> list[Standing]:
         latest, detail = requests.latest(study), _ENDINGS.get(ending, ending)
         fate = courier.fate(member, latest["reply"]) if latest and latest["reply"] else None
         if latest and not ending:
-            state = "waits here; see `disah site pending`"
+            state = "waits here"
             if fate and latest["status"] == "answered":
                 state = "is answered" if fate.receipted else "is answered, with no receipt yet"
             detail = f"round {latest['round']} {state}"
@@ -96,6 +98,11 @@ def warnings(member: Member) -> Iterator[str]:
         read_policy(member)
     except InputError as error:
         yield f"Nothing is answered until the policy is mended. {error}"
+    try:
+        if read_settings(member.home).channels("site") and (failure := notifier.failure(member)):
+            yield f"The last notification failed. {failure}"
+    except InputError as error:
+        yield f"Nobody is notified until this is mended. {error}"
     if member.pinned and (stale := rosters.staleness(member)):
         yield stale
     yield from _outdated_drafts(member)

@@ -1,6 +1,7 @@
 """A steward's ways back out of a study: taking an approval back, and leaving."""
 
 from audit.gate.gate import Gate
+from audit.log.entries import Person
 from audit.mail import courier, peers
 from audit.member.folder import Member
 from protocol.basics.errors import InputError
@@ -8,7 +9,7 @@ from protocol.messages import Explanation, Notice, is_chosen
 from protocol.revisions import NOTICES
 from site_agent import snapshots
 from site_agent.requests import LEFT, Requests
-from site_agent.steward import given
+from site_agent.signatures import given, person
 
 
 def _open_study(member: Member, choice: str) -> str:
@@ -20,33 +21,41 @@ def _open_study(member: Member, choice: str) -> str:
     return found[0]
 
 
-def take_back(member: Member, choice: str, steward: str, reason: str | None = None) -> bool:
+def take_back(
+    member: Member, choice: str, steward: Person | str, reason: str | None = None
+) -> bool:
     """End a study's approvals and waivers. Returns whether an answer was stopped before it left;
     its request then waits again."""
-    requests, steward = Requests(member), given(steward, "--by")
+    steward = person(steward)
     with member.transaction():
         study = _open_study(member, choice)
         reason = None if reason is None else given(reason, "--reason")
-        member.log.append("taken-back", study, steward=steward, reason=reason)
-        latest = requests.latest(study)
-        if not latest or latest["status"] != "answered":
-            return False
-        if requests.answer_that_left(study, latest["round"]):
-            return False
-        Gate(member).withdraw([latest["reply"]])
-        requests.take_back(latest["message"])
-        return True
+        member.log.append("taken-back", study, reason=reason, **steward.fields)
+        return stop_answer(member, study)
+
+
+def stop_answer(member: Member, study: str) -> bool:
+    """Put a study's latest request back on the desk, if its answer has not left. Under the lock."""
+    requests = Requests(member)
+    latest = requests.latest(study)
+    if not latest or latest["status"] != "answered":
+        return False
+    if requests.answer_that_left(study, latest["round"]):
+        return False
+    Gate(member).withdraw([latest["reply"]])
+    requests.take_back(latest["message"])
+    return True
 
 
 def leave(
-    member: Member, choice: str, steward: str, explanation: Explanation | None = None
+    member: Member, choice: str, steward: Person | str, explanation: Explanation | None = None
 ) -> bool:
     """Answer no more of a study, and erase its cohort. Returns whether the coordinator is told."""
-    requests, gate, steward = Requests(member), Gate(member), given(steward, "--by")
+    requests, gate, steward = Requests(member), Gate(member), person(steward)
     with member.transaction():
         study = _open_study(member, choice)
         latest = requests.latest(study)
-        member.log.append("study", study, steward=steward, reason=f"{steward} left it")
+        member.log.append("study", study, reason=f"{steward.name} left it", **steward.fields)
         requests.end(study, LEFT)
         told = False
         if latest:

@@ -1,15 +1,17 @@
 """A steward's decisions. Approving and releasing are one transaction, on the stored draft, so what
 is approved is exactly what is sent."""
 
+import re
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
 
-from audit.gate.approvals import changed_sites
+from audit.gate.approvals import changed_sites, waived_rules, waivers
+from audit.gate.findings import Finding
 from audit.gate.gate import Draft, Gate
 from audit.gate.judgement import Judgement
-from audit.gate.policy import policy_in_force
-from audit.log.writer import storable
+from audit.gate.policy import policy_in_force, read_policy
+from audit.log.entries import Person
 from audit.mail import peers
 from audit.member.folder import Member
 from protocol.basics.errors import DisahError, InputError, RefusedError, Rejected
@@ -20,8 +22,7 @@ from protocol.wire import sha256
 from site_agent import snapshots
 from site_agent.drafter import Drafter
 from site_agent.requests import Requests, Waiting
-
-LONGEST_NOTE = 2000
+from site_agent.signatures import check_signed_in, given, person
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,12 +49,16 @@ class Steward:
                 found.append(Pending(name, waiting, charter, changed))
         return found
 
-    def find(self, choice: str) -> Pending:
-        """By id or by the study's name."""
+    def matching(self, choice: str) -> list[Pending]:
+        """By id or by the study's name. What looks like an id is one, or a study that was named
+        after a stale id would take its place."""
         pending = self.pending()
-        found = [item for item in pending if item.id == choice] or [
-            item for item in pending if fold(item.charter.study.name) == fold(choice)
-        ]
+        if re.fullmatch("[0-9a-f]{12}", choice):
+            return [item for item in pending if item.id == choice]
+        return [item for item in pending if fold(item.charter.study.name) == fold(choice)]
+
+    def find(self, choice: str) -> Pending:
+        found = self.matching(choice)
         if len(found) != 1:
             cause = "names several requests" if found else "is not waiting, or no longer as it was"
             raise InputError(f"'{choice}' {cause}. Take an id from `disah site pending`.")
@@ -69,51 +74,70 @@ class Steward:
             return None
 
     def approve(
-        self, choice: str, steward: str, waive: Collection[Rule] = (), reason: str | None = None
-    ) -> Pending:
-        member, steward = self._member, given(steward, "--by")
+        self,
+        choice: str,
+        steward: Person | str,
+        waive: Collection[Rule] = (),
+        reason: str | None = None,
+        seen: str | None = None,
+    ) -> bool:
+        """Returns False if the waiver is logged, and the answer waits for a second steward's.
+
+        With `seen`, from `mark_of`, nothing is decided unless all is as the steward was shown it.
+        """
+        member, steward = self._member, person(steward)
         if waive or reason is not None:
             reason = given(reason, "--reason")
         self.review(self.find(choice))  # The ledger does its work here, outside the lock.
         with member.transaction():
-            item, mode = self.find(choice), policy_in_force(member).approval
+            item, policy = self.find(choice), policy_in_force(member)
+            check_signed_in(steward, policy, waiving=bool(waive))
             if (reviewed := self.review(item)) is None:
                 raise InputError(
                     f"There is no draft to approve. {item.waiting.problem or ''} Then run "
                     "`disah site run --once`."
                 )
             (draft, before), study = reviewed, item.waiting.study
+            if seen not in (None, mark_of(item, before)):
+                raise InputError(
+                    "The draft, or what the rules say of it, has changed since you read it. "
+                    "Nothing was approved. Read it again."
+                )
             if needless := set(waive) - set(before.having("fail")):
                 raise InputError(f"{', '.join(sorted(needless))} does not fail. Leave out --waive.")
+            if others := [f for f in before.failures if f.stale or f.rule not in waive]:
+                raise _refusal(others, can_be_waived=not before.is_stale)
+            fields = {"reason": reason, **steward.fields}
+            fields |= {"message": item.waiting.id, "body_sha256": sha256(draft.body)}
             if waive:
-                rules = tuple(dict.fromkeys(waive))
-                member.log.append("waiver", study, steward=steward, rules=rules, reason=reason)
-            member.log.append(
-                "approval",
-                study,
-                steward=steward,
-                extent="message" if mode == "message" else "study",
-                message=item.waiting.id,
-                body_sha256=sha256(draft.body),
-                reason=reason,
-            )
+                if steward.name in self.waived_by(item, waive):
+                    raise InputError(
+                        "You have waived this already. The policy asks for a second steward."
+                    )
+                member.log.append("waiver", study, rules=tuple(dict.fromkeys(waive)), **fields)
+                if not set(waive) <= waived_rules(member, policy, study):
+                    return False
+            extent = "message" if policy.approval == "message" else "study"
+            member.log.append("approval", study, extent=extent, **fields)
             judgement, reply = self._gate.answer(draft)
             if reply is None:
-                remedy = (
-                    " Mend the cause, reject the request, or waive a rule with --waive RULE "
-                    "--reason TEXT."
-                )
-                raise RefusedError(
-                    f"Nothing was approved.{'' if judgement.is_stale else remedy}",
-                    [f"{f.rule}: {f.text}" for f in judgement.failures] or ["It has just expired."],
-                )
+                raise _refusal(judgement.failures, can_be_waived=False)
             self._requests.update(item.waiting.id, "answered", reply=reply)
-        return item
+        return True
+
+    def waived_by(self, item: Pending, rules: Collection[Rule]) -> dict[str, str]:
+        """Who has waived all these rules for this very draft, and why. They wait for a second."""
+        member, draft = self._member, sha256(self._requests.draft(item.waiting.id) or b"")
+        return {
+            entry.steward or "": entry.reason or ""
+            for entry in waivers(member, read_policy(member), item.waiting.study)
+            if entry.body_sha256 == draft and rules and set(rules) <= set(entry.rules or ())
+        }
 
     def reject(
         self,
         choice: str,
-        steward: str,
+        steward: Person | str,
         reason: str | None = None,
         explanation: Explanation | None = None,
     ) -> Pending:
@@ -121,14 +145,14 @@ class Steward:
 
         It works even if the draft cannot be judged, as when the policy or the vault is damaged.
         """
-        member, steward = self._member, given(steward, "--by")
+        member, steward = self._member, person(steward)
         reason = None if reason is None else given(reason, "--reason")
         self._verdicts(self.find(choice))
         with member.transaction():
             item = self.find(choice)
             if explanation:
                 self._require_listener(item)
-            fields = {"steward": steward, "reason": reason, "message": item.waiting.id}
+            fields = {"reason": reason, "message": item.waiting.id, **steward.fields}
             judgement = self._verdicts(item)
             member.log.append("rejection", item.waiting.study, **fields)
             self._drafter.refuse(item.waiting, judgement, steward, explanation)
@@ -142,13 +166,13 @@ class Steward:
                 return reviewed[1]
         return None
 
-    def tell(self, choice: str, steward: str, explanation: Explanation) -> Pending:
+    def tell(self, choice: str, steward: Person | str, explanation: Explanation) -> Pending:
         """Say why a request waits. It goes on waiting."""
         with self._member.transaction():
             self._require_listener(item := self.find(choice))
             request = self._member.log.message(item.waiting.id)
             notice = Notice(explanation=explanation, leaving=False)
-            self._gate.notice(request, notice, given(steward, "--by"))
+            self._gate.notice(request, notice, person(steward))
         return item
 
     def _require_listener(self, item: Pending) -> None:
@@ -171,7 +195,17 @@ class Steward:
         return item
 
 
-def given(text: str | None, option: str) -> str:
-    if not text or not text.strip() or len(text) > LONGEST_NOTE:
-        raise InputError(f"Give {option}, in up to {LONGEST_NOTE:,} characters. It is logged.")
-    return storable(text.strip())
+def mark_of(item: Pending, judgement: Judgement) -> str:
+    """Stands for all that a steward is shown. The same bytes can come from other patients, or meet
+    other verdicts, so the id alone does not."""
+    ledger = judgement.ruling.text if judgement.ruling else None
+    shown = item.id, item.waiting.snapshot, judgement.verdicts, judgement.findings, ledger
+    return sha256(repr((*shown, judgement.min_cell, item.changed_sites)).encode())
+
+
+def _refusal(failures: list[Finding], *, can_be_waived: bool) -> RefusedError:
+    remedy = " Mend the cause, reject the request, or waive a rule with --waive RULE --reason TEXT."
+    return RefusedError(
+        f"Nothing was approved.{remedy if can_be_waived else ''}",
+        [f"{finding.rule}: {finding.text}" for finding in failures] or ["It has just expired."],
+    )

@@ -11,8 +11,11 @@ import pytest
 import typer
 
 import disah as api
+from audit.mail.notifications.settings import NotifySettings
 from disah.cli.main import app
+from disah.console.settings import ConsoleSettings
 from disah.inputs import load_settings, load_study
+from protocol.basics.toml import from_mapping
 from tests.support.brokers import need_server
 from tests.support.browser import read_page
 from tests.support.cohorts import ROOT
@@ -47,6 +50,12 @@ def test_the_example_files_load():
         "size[large]",
     ]
     assert load_settings(tomllib.loads(settings), "sepsis-2027").file == "sepsis.xlsx"
+
+
+def test_the_consoles_example_files_load():
+    console, notify = map(tomllib.loads, blocks(ROOT / "docs/console.md", "toml"))
+    assert from_mapping(console, ConsoleSettings, "").proxy.is_at("127.0.0.1")
+    assert list(from_mapping(notify, NotifySettings, "").channels("site")) == ["e-mail", "command"]
 
 
 def test_every_command_and_option_that_is_mentioned_exists():

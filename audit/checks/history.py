@@ -3,19 +3,39 @@
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, field
+from datetime import date
 
 from audit.checks.reader import VerifiedLog
-from audit.gate.policy import Policy
+from audit.checks.sentences import describe, identity
 from audit.log.entries import Entry, Record
-from protocol.basics.errors import Rejected
-from protocol.identity import spaced
+from protocol.basics.errors import InputError, Rejected
 from protocol.messages import Charter, FromCoordinator, Receipt
 from protocol.results import Conclusion, blurring_note
-from protocol.wire import parse
+from protocol.wire import iso, parse
 
 
 class _AnyFromCoordinator(FromCoordinator, extra="ignore"):
     """Just the charter, whatever else the body holds."""
+
+
+@dataclass(frozen=True)
+class Period:
+    """Whole days in UTC, both ends included. Raises `InputError` if it ends before it starts."""
+
+    since: date | None = None
+    until: date | None = None
+
+    def __post_init__(self) -> None:
+        if self.since and self.until and self.since > self.until:
+            raise InputError("The period ends before it starts. Swap its two dates.")
+
+    def __contains__(self, time: str | None) -> bool:
+        first, last = self.since or date.min, self.until or date.max
+        return time is not None and first.isoformat() <= time[:10] <= last.isoformat()
+
+    def __str__(self) -> str:
+        ends = [f"{word} {day}" for word, day in (("from", self.since), ("to", self.until)) if day]
+        return " ".join(ends)
 
 
 @dataclass
@@ -26,6 +46,10 @@ class Release:
     size: int
     receipt: str = "No receipt yet"
     resends: int = 0
+    approved: str | None = None
+    """When the approval that covers it was given."""
+    left: str | None = None
+    """When the broker or the folder took it. Only an answer's is logged, and not by version 0.1."""
 
     @property
     def smallest(self) -> str:
@@ -56,9 +80,22 @@ class Release:
         entry = self.entry
         if entry.extent == "automatic":
             return "the policy (automatic)"
+        if entry.extent == "standing":
+            return f"{entry.steward} (standing approval {entry.approval})"
         if entry.steward:
             return entry.steward + (f" (for the {entry.extent})" if entry.extent else "")
         return "the policy" if self.type == "refusal" else f"the account {entry.operator}"
+
+    @property
+    def identity(self) -> str:
+        return identity(self.entry)
+
+    @property
+    def has_left(self) -> str:
+        """For an answer with no time of leaving: whether it has."""
+        if self.receipt.startswith(("Signed", "Rejected")):
+            return "yes; the time was not logged"
+        return "not that the log shows"
 
     @property
     def verdicts(self) -> dict[str, list[str]]:
@@ -80,6 +117,18 @@ class StudyHistory:
     received: int = 0
     blurring: str | None = None
     """What the result says of the sites that blurred."""
+    result: Entry | None = None
+    """That of the result's first sending or arrival."""
+
+    @property
+    def title(self) -> str:
+        """Studies can share a name, so it has the start of the hash too."""
+        name = self.charter.study.name if self.charter else "Not accepted by this member"
+        return f"{name} ({self.hash[:8]})"
+
+    @property
+    def opened(self) -> str:
+        return iso(self.charter.opened)[:10] if self.charter else ""
 
 
 @dataclass
@@ -87,92 +136,69 @@ class History:
     studies: dict[str, StudyHistory] = field(default_factory=dict)
     changes: list[tuple[Entry, str]] = field(default_factory=list)
     quarantined: Counter[str] = field(default_factory=Counter)
+    sign_ins: Counter[str] = field(default_factory=Counter)
+    period: Period = field(default_factory=Period)
 
 
-def describe_policy(policy: Policy) -> str:
-    parts = [f"smallest count {policy.k}", f"approval: {policy.approval}"]
-    for key in ("coordinators", "methods", "columns"):
-        if (allowed := getattr(policy, key)) is not None:
-            parts.append(f"{key} allowed: {', '.join(allowed) or 'none'}")
-    if policy.require_masking:
-        parts.append("masking required")
-    if policy.min_peers > 1:
-        parts.append(f"at least {policy.min_peers} peers when masked")
-    if policy.rely_on_masking:
-        parts.append("relies on masking")
-    if policy.trust_administrator:
-        parts.append("trusts the administrator's rosters")
-    if not policy.blur:
-        parts.append("never blurs")
-    return "; ".join(parts)
-
-
-def describe(entry: Entry, record: Record) -> str:
-    """One entry as a sentence."""
-    why = f": {entry.reason}" if entry.reason else ""
-    if entry.header:
-        header = entry.message_header()
-        what = f"{header.type} (round {header.round})"
-        if entry.kind == "sent":
-            return f"Sent {what} to {entry.peer}: {entry.content}"
-        verb = "Received" if entry.kind == "received" else "Rejected"
-        return f"{verb} {what} from {entry.peer}{why}"
-    if entry.kind == "policy":
-        with suppress(Rejected):
-            why = f": {describe_policy(parse(Policy, record.body or b''))}"
-    if entry.card:
-        why = f": signs with {spaced(entry.card.fingerprint)} from here on"
-    failed = [rule for rule, verdict in (entry.verdicts or {}).items() if verdict == "fail"]
-    return {
-        "key": f"Key{why}",
-        "roster": f"Pinned the roster {spaced(entry.reason or '')}",
-        "policy": f"Policy{why}",
-        "study": f"Study{why}",
-        "held": "Held an answer for a steward"
-        + (f"; it fails {', '.join(failed)}" if failed else ""),
-        "problem": f"Could not {'go on' if why else 'draft an answer'}{why}; nothing was sent",
-        "approval": f"{entry.steward} approved the {entry.extent}{why}",
-        "rejection": f"{entry.steward} rejected the request{why}",
-        "waiver": f"{entry.steward} waived {', '.join(entry.rules or ())}{why}",
-        "resent": f"Sent a logged message to {entry.peer} again",
-        "withdrawn": f"Stopped sending a message to {entry.peer}{why}",
-        "duplicate": f"Ignored a repeat of a message from {entry.peer}",
-        "quarantined": f"Quarantined an envelope{why}",
-        "erased": f"Erased the study's fixed cohort and any mask secret{why}",
-        "ledger": f"Ledger{why}",
-        "taken-back": f"{entry.steward} took back the study's approvals and waivers{why}",
-        "backup": "Made a backup",
-        "rollback": f"A log was rolled back{why}",
-        "restore": f"{entry.steward} dealt with a restore{why}"
-        if entry.steward
-        else f"Restored{why}",
-        "probe": f"Sent {entry.content}",
-    }[entry.kind]
-
-
-def read_history(log: VerifiedLog) -> History:
-    history = History()
+def read_history(log: VerifiedLog, period: Period | None = None) -> History:
+    """The whole log is verified, whatever the period."""
+    history = History(period=period or Period())
     sent: dict[str | None, Release] = {}
+    approvals: dict[int | None, str] = {}
     rosters: set[str | None] = set()  # Their messages have a roster's hash for a study's.
     for entry, record in log:
         if entry.header and entry.message_header().type == "roster":
             rosters.add(entry.study)
+        if entry.kind in ("approval", "standing"):
+            approvals[entry.seq] = entry.time
         if entry.study is None or entry.study in rosters:
-            if entry.kind == "quarantined":
-                history.quarantined[entry.reason or ""] += 1
-            else:
-                history.changes.append((entry, describe(entry, record)))
+            _note_change(history, entry, record)
             continue
         study = history.studies.setdefault(entry.study, StudyHistory(entry.study))
         if entry.kind in ("sent", "received"):
             _note_message(study, sent, entry, record.body or b"")
+            study.received += entry.time in history.period and _has_content(entry)
+        elif entry.kind == "left" and entry.message in sent:
+            sent[entry.message].left = entry.time
         elif entry.kind == "resent" and entry.message in sent:
             sent[entry.message].resends += 1
         elif entry.kind == "withdrawn" and entry.message in sent:
             sent[entry.message].receipt = f"Withdrawn: {entry.reason}"
         elif entry.kind != "duplicate":
             study.events.append((entry, describe(entry, record)))
+    for release in sent.values():
+        release.approved = approvals.get(release.entry.approval)
+    _narrow(history)
     return history
+
+
+def _has_content(entry: Entry) -> bool:
+    return entry.kind == "received" and entry.message_header().type != "receipt"
+
+
+def _note_change(history: History, entry: Entry, record: Record) -> None:
+    if entry.kind not in ("quarantined", "sign-in"):
+        history.changes.append((entry, describe(entry, record)))
+    elif entry.time in history.period:
+        counts = history.sign_ins if entry.kind == "sign-in" else history.quarantined
+        counts[entry.steward or entry.reason or ""] += 1
+
+
+def _narrow(history: History) -> None:
+    """Keep what happened in the period, with the decisions and the policy that it rested on."""
+    period, relied_on = history.period, set()
+    for study in list(history.studies.values()):
+        study.releases = [r for r in study.releases if r.entry.time in period or r.left in period]
+        study.receipts = [r for r in study.receipts if r.entry.time in period]
+        relied_on |= {release.entry.approval for release in study.releases}
+        decisions = ("approval", "waiver") if study.releases else ()
+        study.events = [(e, t) for e, t in study.events if e.time in period or e.kind in decisions]
+        if not (study.releases or study.receipts or study.events or study.received):
+            del history.studies[study.hash]
+    start = str(period.since or "")
+    earlier = [e.seq for e, _ in history.changes if e.kind == "policy" and e.time < start]
+    relied_on |= set(earlier[-1:])
+    history.changes = [(e, t) for e, t in history.changes if e.time in period or e.seq in relied_on]
 
 
 def _note_message(
@@ -185,13 +211,13 @@ def _note_message(
         if header.type == "result":
             result = parse(Conclusion, body).result
             result.check()
+            study.result = study.result or entry
             study.blurring = blurring_note(result) if result.blurred else study.blurring
         if entry.kind == "received" and header.type == "receipt" and header.answers in sent:
             rejected = parse(Receipt, body).rejected
             outcome = f"Rejected ({rejected})" if rejected else "Signed"
             sent[header.answers].receipt = f"{outcome} by {entry.peer}, entry {entry.seq}"
     if entry.kind == "received":
-        study.received += header.type != "receipt"
         return
     sent[entry.message] = release = Release(entry, header.type, header.round, len(body))
     if header.type == "receipt":

@@ -1,31 +1,15 @@
 """The disclosure report: one printable page, and the same releases as CSV."""
 
 from collections.abc import Iterator
+from typing import Any
 
 from audit.checks.history import History, StudyHistory
 from audit.checks.reader import VerifiedLog
+from protocol import wording
 from protocol.basics.pages import templates
 from protocol.basics.text import as_csv
 from protocol.identity import spaced
 
-RULES = {
-    "min_patients": "There are enough patients to hide in.",
-    "min_events": "The figures do not describe just a few events.",
-    "min_risk_set": "No sum covers just a few patients still being followed.",
-    "min_exits": "No two sums differ by just a few patients.",
-    "rare_category": "No category holds just a few patients or events.",
-    "dominance": "No patient stands apart by their covariates.",
-    "overlap": "No mix of this and earlier releases narrows anyone down to just a few.",
-    "scope": "The coordinator, the method and the columns are ones that the site allows.",
-}
-VERDICTS = {
-    "pass": "Passed",
-    "fail": "Failed",
-    "waived": "Waived",
-    "excused": "Excused by masking",
-    "blurred": "Passed with noise",
-    "deferred": "Left to the masked round",
-}
 COLUMNS = (
     "entry",
     "time",
@@ -51,25 +35,33 @@ COLUMNS = (
     "message",
     "policy",
     "blurred",
+    "authenticated",
+    "approval",
+    "approved",
+    "left",
+    "investigator",
+    "contact",
+    "ethics",
+    "passed_on",
 )
 
 
 def page(log: VerifiedLog, history: History) -> str:
+    return templates("audit.checks").get_template("disclosures.html").render(content(log, history))
+
+
+def content(log: VerifiedLog, history: History) -> dict[str, Any]:
+    """What disclosures.html is filled with."""
     every = [release for study in history.studies.values() for release in study.releases]
-    return (
-        templates("audit.checks")
-        .get_template("disclosures.html")
-        .render(
-            log=log,
-            key=spaced(log.chain.keys[-1]),
-            history=history,
-            releases=[release for release in every if release.type != "refusal"],
-            refusals=[release for release in every if release.type == "refusal"],
-            waivers=sum(len(_waivers(study)) for study in history.studies.values()),
-            rules=RULES,
-            verdicts=VERDICTS,
-        )
-    )
+    return {
+        "log": log,
+        "key": spaced(log.chain.keys[-1]),
+        "history": history,
+        "releases": [release for release in every if release.type != "refusal"],
+        "refusals": [release for release in every if release.type == "refusal"],
+        "waivers": sum(len(_waivers(study)) for study in history.studies.values()),
+        "wording": wording,
+    }
 
 
 def _waivers(study: StudyHistory) -> list[str]:
@@ -82,7 +74,7 @@ def rows(history: History) -> Iterator[tuple[object, ...]]:
         (r, study) for study in history.studies.values() for r in study.releases + study.receipts
     ]
     for release, study in sorted(sent, key=lambda pair: pair[0].entry.seq):
-        entry = release.entry
+        entry, defined = release.entry, study.charter.study if study.charter else None
         yield (
             entry.seq,
             entry.time,
@@ -90,7 +82,7 @@ def rows(history: History) -> Iterator[tuple[object, ...]]:
             entry.study_name,
             study.hash,
             entry.purpose,
-            ", ".join(study.charter.study.columns) if study.charter else None,
+            ", ".join(defined.columns) if defined else None,
             release.type,
             release.round,
             entry.peer,
@@ -108,6 +100,12 @@ def rows(history: History) -> Iterator[tuple[object, ...]]:
             entry.message,
             entry.policy,
             release.blurring,
+            release.identity,
+            entry.approval,
+            release.approved,
+            release.left,
+            *(getattr(defined, key, None) for key in ("investigator", "contact", "ethics")),
+            wording.passed_on(defined) if defined and release.type == "answer" else "",
         )
 
 

@@ -1,16 +1,25 @@
 """Whether an answer has been allowed, going by the log alone."""
 
+from collections import defaultdict
 from typing import Any
 
-from audit.log.entries import Entry, Kind
+from audit.gate import standing
+from audit.gate.policy import Policy
+from audit.log.entries import Entry, Kind, Verdicts
 from audit.member import gap
 from audit.member.folder import Member
 from protocol.messages import Charter, Message, Rule
+from protocol.spelling import fold
 from protocol.wire import sha256
 
 
 def find_approval(
-    member: Member, request: Message, charter: Charter, body: bytes, mode: str
+    member: Member,
+    policy: Policy,
+    request: Message,
+    charter: Charter,
+    body: bytes,
+    verdicts: Verdicts,
 ) -> dict[str, Any] | None:
     """Who allowed this answer to this request, as fields for its entry. None if nobody has yet."""
 
@@ -20,20 +29,47 @@ def find_approval(
         return entry.extent == "study" and mode != "message"
 
     study = request.header.study
-    if gap.is_open(member):
-        mode = "message"
-    elif mode == "automatic" and member.log.find("taken-back", study):
-        mode = "study"
+    mode = "message" if gap.is_open(member) else policy.approval
     for entry in filter(covers, reversed(_in_force(member, "approval", study))):
-        return {"steward": entry.steward, "extent": entry.extent}
-    if mode == "automatic" and not changed_sites(member, study, charter):
+        if _counts(entry, policy):
+            return _naming(entry, entry.extent)
+    if member.log.find("taken-back", study) or changed_sites(member, study, charter):
+        return None  # Only somebody who has looked at this very study can let it go on.
+    if mode == "automatic":
         return {"extent": "automatic"}
+    if mode == "study" and set(verdicts.values()) <= {"pass", "blurred", "not-applicable"}:
+        for entry in standing.covering(member, charter):
+            if _counts(entry, policy):
+                return _naming(entry, "standing")
     return None
 
 
-def waived_rules(member: Member, study: str) -> set[Rule]:
-    """The rules that a steward has set aside for this opening of a study."""
-    return {rule for entry in _in_force(member, "waiver", study) for rule in entry.rules or ()}
+def _counts(entry: Entry, policy: Policy) -> bool:
+    return entry.is_authenticated or not policy.require_sign_in
+
+
+def _naming(entry: Entry, extent: str | None) -> dict[str, Any]:
+    who = {"steward": entry.steward, "authenticated": entry.authenticated}
+    return who | {"extent": extent, "approval": entry.seq}
+
+
+def waived_rules(member: Member, policy: Policy, study: str) -> set[Rule]:
+    """The rules that have been set aside for this opening of a study.
+
+    Where that takes two people, both must have signed in, and have waived it for the same draft.
+    """
+    people = defaultdict(set)
+    for entry in waivers(member, policy, study):
+        for rule in entry.rules or ():
+            people[rule, entry.body_sha256].add(fold(entry.steward or ""))
+    needed = 2 if policy.two_person_waivers else 1
+    return {rule for (rule, _), names in people.items() if len(names) >= needed}
+
+
+def waivers(member: Member, policy: Policy, study: str) -> list[Entry]:
+    """Those of a study's waivers that count under this policy, alone or with another."""
+    any_name = not (policy.require_sign_in or policy.two_person_waivers)
+    return [e for e in _in_force(member, "waiver", study) if any_name or e.is_authenticated]
 
 
 def _in_force(member: Member, kind: Kind, study: str) -> list[Entry]:

@@ -32,6 +32,7 @@ from audit.gate.judgement import Case, Judgement, judge
 from audit.gate.policy import Policy, logged_policy, policy_in_force, read_policy
 from audit.gate.rules import counts, overlap, weightings
 from audit.gate.rules.totals import Basis, recheck
+from audit.log.entries import Person
 from audit.mail import outbox, peers
 from audit.member.folder import Member
 from protocol.basics.errors import InputError, Reason, RefusedError
@@ -66,7 +67,8 @@ COORDINATORS_MESSAGES: Mapping[MessageType, type[FromCoordinator]] = {
     "result": Conclusion,
     "end": End,
 }
-_GROUNDS = "policy", "min_cell", "verdicts", "smallest_count", "blurred", "steward", "extent"
+_GROUNDS = "policy", "min_cell", "verdicts", "smallest_count", "blurred"
+_APPROVAL = "steward", "authenticated", "extent", "approval"
 
 
 @dataclass(frozen=True, repr=False)
@@ -119,7 +121,9 @@ class Gate:
         with member.transaction():
             policy, joins = policy_in_force(member), self._joins(draft)
             judgement = self._judge(draft, policy, joins)
-            approval = find_approval(member, request, draft.charter, draft.body, policy.approval)
+            approval = find_approval(
+                member, policy, request, draft.charter, draft.body, judgement.verdicts
+            )
             if judgement.failures or approval is None or request.header.expires < member.clock():
                 return judgement, None
             body, content = self._outgoing(draft, joins)
@@ -153,14 +157,14 @@ class Gate:
                 self._reply_header("answer", request, old.header.waived),
                 old.body,
                 content=f"the same bytes again as in entry {entry.seq}: {entry.content}",
-                **{name: getattr(entry, name) for name in _GROUNDS},
+                **{name: getattr(entry, name) for name in _GROUNDS + _APPROVAL},
             )
 
     def refuse(
         self,
         request: Message,
         judgement: Judgement | None,
-        steward: str | None,
+        steward: Person | None,
         explanation: Explanation | None = None,
     ) -> str:
         """Tell the coordinator the names of the rules that failed, and what the steward adds."""
@@ -172,11 +176,11 @@ class Gate:
                 content="a refusal, with the names of any rules that failed"
                 + _stewards_words(explanation, steward),
                 rules=rules,
-                steward=steward,
+                **(steward.fields if steward else {}),
                 **(self._grounds(judgement) if judgement else {}),
             )
 
-    def notice(self, request: Message, notice: Notice, steward: str) -> str:
+    def notice(self, request: Message, notice: Notice, steward: Person) -> str:
         """Tell the coordinator why its request waits, or that this site is leaving the study."""
         what = "that this site leaves the study" if notice.leaving else "of why the request waits"
         with self._member.transaction():
@@ -184,7 +188,7 @@ class Gate:
                 self._reply_header("notice", request),
                 notice.encode(),
                 content=f"notice {what}{_stewards_words(notice.explanation, steward)}",
-                steward=steward,
+                **steward.fields,
             )
 
     def offer_roster(self, recipients: Iterable[str]) -> None:
@@ -249,7 +253,7 @@ class Gate:
         It is logged first. Raises `RuntimeError` inside a transaction.
         """
         member, nobody = self._member, os.urandom(32).hex()
-        outbox.require_committed(member)
+        member.database.require_committed()
         member.log.append("probe", content="an empty message to no recipient, to test the broker")
         label = Label(
             network=nobody,
@@ -289,7 +293,7 @@ class Gate:
             sites=charter.sites,
             joins=joins,
         )
-        return judge(self._member, policy, case, waived_rules(self._member, study))
+        return judge(self._member, policy, case, waived_rules(self._member, policy, study))
 
     def _joins(self, draft: Draft) -> Mapping[str, Join] | None:
         if not is_masked(draft.charter.study, draft.step):
@@ -361,7 +365,7 @@ class Gate:
         return message.id
 
 
-def _stewards_words(explanation: Explanation | None, steward: str | None) -> str:
+def _stewards_words(explanation: Explanation | None, steward: Person | None) -> str:
     if explanation and not steward:
         raise ValueError("only a steward can give an explanation")
     return f", and the steward's words ({explanation})" if explanation else ""

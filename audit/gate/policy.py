@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 from audit.member.folder import Member
 from protocol.basics.toml import read_toml
 from protocol.spelling import Text
-from protocol.study import Method, MinCell, Study
+from protocol.study import Detail, Method, MinCell, Study
 from protocol.wire import Model, Name, sha256, unless_given
 
 FILE = "policy.toml"
@@ -24,6 +24,14 @@ preset = "default"
 
 # A steward approves once per "study", or every "message"; or answers are "automatic".
 approval = "study"
+
+# Count only approvals by people who signed in, at the console or with --sign-in.
+# require_sign_in = true
+# A waiver needs two different stewards, both signed in.
+# two_person_waivers = true
+
+# What a study must say of itself.
+# require_details = ["investigator", "contact", "ethics"]
 
 # What studies may ask for. A list that is left out allows anything.
 # coordinators = ["university"]
@@ -60,11 +68,18 @@ class Policy(Model):
     rely_on_masking: bool = False
     blur: bool = unless_given(True)
     trust_administrator: bool = unless_given(False)
+    require_sign_in: bool = unless_given(False)
+    two_person_waivers: bool = unless_given(False)
+    require_details: tuple[Detail, ...] = unless_given(())
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.preset != "default" and self.k < PRESETS[self.preset]:
             raise ValueError(f"'min_cell' is below the {self.preset} preset. Remove one of them")
+        if self.require_sign_in and self.approval == "automatic":
+            raise ValueError(
+                "'require_sign_in' cannot hold if approval is automatic. Remove one of them"
+            )
         return self
 
     @property

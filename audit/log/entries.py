@@ -1,12 +1,15 @@
 """The entries of a log. None holds a patient's row or id, or a count that is small."""
 
 from dataclasses import dataclass
-from typing import Literal
+from datetime import date
+from typing import Any, Literal
 
 from pydantic import Field
 
 from protocol.identity import SignedCard
 from protocol.messages import Header, Rule
+from protocol.spelling import Text
+from protocol.study import Method
 from protocol.wire import Bytes, Checkpoint, Count, Fingerprint, Hash, Model, Name, parse
 
 EMPTY = Checkpoint(entries=0, hash="0" * 64)
@@ -34,7 +37,14 @@ Kind = Literal[
     "backup",
     "rollback",
     "restore",
+    "left",
+    "standing",
+    "standing-withdrawn",
+    "account",
+    "sign-in",
+    "notification",
 ]
+Authentication = Literal["password", "proxy", "none"]
 Verdict = Literal["pass", "fail", "waived", "excused", "deferred", "blurred", "not-applicable"]
 Verdicts = dict[Rule, Verdict]
 
@@ -47,6 +57,29 @@ class Blurred(Model):
     """The earlier studies that an exact answer could have been set against, by name and id."""
     widening: tuple[float, float] | None = None
     """About how much it widens the site's own intervals: the median share, and the largest."""
+
+
+class Standing(Model):
+    """What a standing approval covers."""
+
+    coordinator: Name
+    columns: tuple[Text, ...]
+    methods: tuple[Method, ...]
+    until: date
+    """Its last day, in UTC."""
+
+
+@dataclass(frozen=True)
+class Person:
+    """Who decides, and how that is known. With "none", it is only a name that was typed."""
+
+    name: str
+    authenticated: Authentication = "none"
+
+    @property
+    def fields(self) -> dict[str, Any]:
+        """For an entry."""
+        return {"steward": self.name, "authenticated": self.authenticated}
 
 
 class Entry(Model):
@@ -79,8 +112,12 @@ class Entry(Model):
     smallest_count: Count | Literal["small"] | None = None
     blurred: Blurred | None = None
     steward: str | None = None
-    """The name that the person gave; see docs/audit.md for what it proves."""
-    extent: Literal["study", "message", "automatic"] | None = None
+    """The person who decided; see docs/audit.md for what the name proves."""
+    authenticated: Authentication | None = None
+    extent: Literal["study", "message", "automatic", "standing"] | None = None
+    approval: Count | None = None
+    """The number of the entry that allowed this, or that this withdraws."""
+    standing: Standing | None = None
     cover: tuple[Name, ...] | None = None
     rules: tuple[Rule, ...] | None = None
     reason: str | None = None
@@ -97,9 +134,13 @@ class Entry(Model):
     @property
     def has_body(self) -> bool:
         """A rejected message's body is not kept, as it could hold anything."""
-        return self.kind in ("sent", "received", "roster", "policy", "study") and bool(
-            self.body_sha256
-        )
+        kept = "sent", "received", "roster", "policy", "study", "notification"
+        return self.kind in kept and bool(self.body_sha256)
+
+    @property
+    def is_authenticated(self) -> bool:
+        """Whether its `steward` proved who they were."""
+        return self.authenticated not in (None, "none")
 
 
 @dataclass(frozen=True)

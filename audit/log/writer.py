@@ -133,6 +133,15 @@ class Log:
         sql = "SELECT entry FROM log WHERE kind = ? AND study IS ? ORDER BY seq"
         return self._entries(sql, kind, study)
 
+    def about(self, study: str) -> list[Entry]:
+        """All of a study's entries, oldest first."""
+        return self._entries("SELECT entry FROM log WHERE study = ? ORDER BY seq", study)
+
+    def entry(self, seq: int) -> Entry:
+        """One that is known to exist."""
+        (found,) = self._entries("SELECT entry FROM log WHERE seq = ?", seq)
+        return found
+
     def latest(self, kind: Kind, count: int) -> list[Entry]:
         """The last entries of one kind, newest first."""
         sql = "SELECT entry FROM log WHERE kind = ? ORDER BY seq DESC LIMIT ?"

@@ -13,6 +13,7 @@ from filelock import FileLock, Timeout
 
 from audit.mail import contact, inbox, outbox, quarantine
 from audit.mail.inbox import Agent
+from audit.mail.notifications.notifier import Notifier
 from audit.member.folder import Member
 from protocol.basics.diagnostics import diagnostics, show_origin
 from protocol.basics.errors import DisahError, InputError, TransportError
@@ -139,7 +140,7 @@ def _alone(member: Member, role: Role) -> Iterator[None]:
 
 def run_once(member: Member, agent: Agent) -> None:
     """Connect, do what is due, and leave. Raises `TransportError` if anything could not go."""
-    with _alone(member, agent.role):
+    with _alone(member, agent.role), closing(Notifier(member, agent.role)):
         try:
             with _connected(member, agent.role) as transport:
                 faults = exchange(member, agent, transport)
@@ -161,10 +162,8 @@ def send_now(member: Member) -> None:
 
 
 def _work_offline(member: Member, agent: Agent, error: DisahError) -> None:
-    """A site can draft without the broker. A coordinator would take unread answers for silence."""
     contact.note(member, agent.role, str(error))
-    if agent.role == "site":
-        agent.work()
+    agent.work_offline()
 
 
 def run(member: Member, agent: Agent, done: Callable[[], bool] = lambda: False) -> None:
@@ -172,9 +171,10 @@ def run(member: Member, agent: Agent, done: Callable[[], bool] = lambda: False) 
     pause, has_connected = FIRST_BACK_OFF, False
 
     def finished() -> bool:
+        notifier.poll()
         return done() and not outbox.has_unsent(member, agent.role)
 
-    with _alone(member, agent.role):
+    with _alone(member, agent.role), closing(Notifier(member, agent.role)) as notifier:
         while True:
             try:
                 with _connected(member, agent.role) as transport:

@@ -45,6 +45,9 @@ class Agent(Protocol):
     def work(self) -> None:
         """Do whatever is due, releasing messages through the gate."""
 
+    def work_offline(self) -> None:
+        """Do what can be done while messages may be waiting unread."""
+
 
 def take(member: Member, agent: Agent, data: bytes) -> None:
     """Deal with one envelope for good. Nothing that a peer sends makes this raise."""

@@ -74,18 +74,12 @@ def _end(member: Member, message: str, reason: str) -> None:
     member.database.run("UPDATE outbox SET state = 'ended', due = NULL WHERE message = ?", message)
 
 
-def require_committed(member: Member) -> None:
-    """Raises `RuntimeError` inside a transaction, whose log entries could still be undone."""
-    if member.database.in_transaction:
-        raise RuntimeError("nothing may be sent before its log entry is committed")
-
-
 def due(member: Member, role: Role) -> Iterator[tuple[str, Iterator[Envelope]]]:
     """The ids and envelopes of the messages to send now, oldest first.
 
     Raises `VerificationError` if the log no longer holds one as it was released.
     """
-    require_committed(member)
+    member.database.require_committed()
     sql = (
         "SELECT message FROM outbox WHERE due <= ? AND (role = ? OR type = 'roster') ORDER BY +seq"
     )
@@ -115,7 +109,13 @@ def _still_due(member: Member, message: str) -> bool:
 
 
 def mark_sent(member: Member, message: str) -> None:
-    """The transport holds it. It falls due again if a receipt should come, and none does."""
+    """The transport holds it. It falls due again if a receipt should come, and none does.
+
+    An answer can wait long between its approval and this, so the log has both times.
+    """
+    sql = "SELECT * FROM outbox WHERE message = ? AND type = 'answer' AND sends = 0"
+    if row := member.database.row(sql, message):
+        member.log.append("left", row["study"], peer=row["recipient"], message=message)
     member.database.run(
         "UPDATE outbox SET state = 'sent', sends = sends + 1, due = CASE WHEN "
         f"type NOT IN {UNRECEIPTED} AND NOT receipted THEN ? + min(? << min(sends, 16), ?) END "

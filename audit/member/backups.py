@@ -15,7 +15,7 @@ from protocol.basics.errors import InputError
 from protocol.basics.files import private_folder, replacing, unreadable
 
 _KEPT = re.compile(
-    r"member\.db|(keys|card|roster)\.json|(policy|data|connection)\.toml|vault/[0-9a-f]{32}"
+    r"member\.db|(keys|card|roster)\.json|(policy|data|connection|console|notify)\.toml|vault/[0-9a-f]{32}"
     r"|results/[a-z0-9-]+/result\.json"
 )
 """Only disah's own files. A data file or a password that lies in the folder is left out."""

@@ -86,6 +86,11 @@ class Database:
     def in_transaction(self) -> bool:
         return self._db.in_transaction
 
+    def require_committed(self) -> None:
+        """Raises `RuntimeError` inside a transaction, whose log entries could still be undone."""
+        if self.in_transaction:
+            raise RuntimeError("nothing may be sent before its log entry is committed")
+
     def run(self, sql: str, *values: object) -> None:
         self.rows(sql, *values)
 

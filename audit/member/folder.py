@@ -70,6 +70,14 @@ class Member:
         self._secrets, self._passphrase = read_secrets(self.home / KEYS, ask)
         return self._secrets
 
+    def reopened(self) -> "Member":
+        """The same member with a connection of its own, for another thread. Its keys stay
+        unlocked."""
+        other = Member(self.home, self._ask_passphrase, self.clock)
+        other._secrets, other._passphrase = self._secrets, self._passphrase
+        other._inherited = self._inherited
+        return other
+
     def save_secrets(self, secrets: Secrets) -> None:
         write_secrets(self.home / KEYS, secrets, self._passphrase)
         self._secrets = secrets

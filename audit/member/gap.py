@@ -3,6 +3,7 @@
 While a gap is open, no answer leaves without a steward's approval of that very answer.
 """
 
+from audit.log.entries import Person
 from audit.member.folder import Member
 from protocol.basics.diagnostics import diagnostics
 from protocol.messages import Witness
@@ -38,9 +39,9 @@ def check(member: Member, peer: str, witness: Witness) -> None:
     diagnostics.warning("this folder was rolled back; see `disah site pending`", witness=peer)
 
 
-def close(member: Member, steward: str, reason: str) -> None:
+def close(member: Member, steward: Person, reason: str) -> None:
     """A steward has dealt with all that was lost up to now."""
     with member.transaction():
-        member.log.append("restore", steward=steward, reason=reason)
+        member.log.append("restore", reason=reason, **steward.fields)
         member.database.set_fact("gap", "")
         member.database.set_fact("gap_closed", str(int(member.clock())))

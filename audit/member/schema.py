@@ -64,6 +64,16 @@ CREATE TABLE peers (
     name TEXT PRIMARY KEY, revision INTEGER NOT NULL, heard INTEGER NOT NULL,
     entries INTEGER NOT NULL, hash TEXT NOT NULL
 );
+CREATE TABLE accounts (
+    key TEXT PRIMARY KEY, name TEXT NOT NULL, roles TEXT NOT NULL, password TEXT,
+    changed INTEGER NOT NULL, failures INTEGER NOT NULL DEFAULT 0, locked REAL NOT NULL DEFAULT 0
+);
+-- Like the outbox, it holds no content.
+CREATE TABLE notifications (
+    key TEXT NOT NULL, channel TEXT NOT NULL, seq INTEGER NOT NULL, role TEXT NOT NULL,
+    tries INTEGER NOT NULL DEFAULT 0, due REAL, PRIMARY KEY (key, channel)
+);
+CREATE INDEX notifications_by_due ON notifications (due) WHERE due IS NOT NULL;
 -- With these, a pass that finds nothing to do reads nothing of the studies that have ended.
 CREATE INDEX coordinated_open ON coordinated (status) WHERE status = 'open';
 CREATE INDEX site_studies_open ON site_studies (status) WHERE status = 'open';

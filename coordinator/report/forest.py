@@ -2,6 +2,7 @@
 and the line of no effect runs through all of them."""
 
 import io
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -25,11 +26,13 @@ PANEL_RANGE = 5
 INK, QUIET = "#1f4e79", "#55606e"
 WIDTH, ROW, GAP, TOP, BOTTOM = 9.6, 0.42, 0.5, 0.45, 0.3  # Inches.
 _STYLE: Any = {"text.parse_math": False, "font.size": 10, "svg.hashsalt": "disah"}
+_PEN = threading.RLock()
+"""matplotlib's settings are global, and the console has several threads."""
 
 
 @contextmanager
 def drawing() -> Iterator[None]:
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+    with _PEN, matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield
 

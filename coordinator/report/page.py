@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from coordinator.report import tables
 from coordinator.report.forest import drawing, forest, render
@@ -92,22 +93,37 @@ def methods(result: StudyResult) -> Iterator[str]:
     yield f"The software was disah {result.provenance.versions.get('disah', '')}."
 
 
+def plots(result: StudyResult, *forms: str) -> dict[str, bytes]:
+    """Each plot in each of these formats, by the name of its file."""
+    models = {"forest": (tables.scale_of(result), result.coefficients)}
+    if result.cox:
+        models["forest-cox"] = tables.RATIOS, result.cox.coefficients
+    files: dict[str, bytes] = {}
+    with drawing():
+        for name, (scale, coefficients) in models.items():
+            if coefficients:
+                figure = forest(result.definition, scale, coefficients)
+                files |= {f"{name}.{form}": render(figure, form) for form in forms}
+    return files
+
+
+def content(result: StudyResult, drawn: dict[str, bytes]) -> dict[str, Any]:
+    """What result.html is filled with."""
+    images = [to_base64(image) for name, image in drawn.items() if name.endswith(".svg")]
+    return {"result": result, "tables": tables, "images": images, "methods": methods(result)}
+
+
+def page(result: StudyResult, drawn: dict[str, bytes]) -> str:
+    template = templates("coordinator.report").get_template("result.html")
+    return template.render(content(result, drawn))
+
+
 def write_report(result: StudyResult, folder: Path) -> Path:
     """Write report.html, result.csv and the plots. Returns the page's path."""
     folder.mkdir(parents=True, exist_ok=True)
-    plots = {"forest": (tables.scale_of(result), result.coefficients)}
-    if result.cox:
-        plots["forest-cox"] = tables.RATIOS, result.cox.coefficients
-    images = []
-    with drawing():
-        for name, (scale, coefficients) in plots.items():
-            if coefficients:
-                figure = forest(result.definition, scale, coefficients)
-                write_file(folder / f"{name}.png", render(figure, "png"))
-                write_file(folder / f"{name}.svg", svg := render(figure, "svg"))
-                images.append(to_base64(svg))
-    page = templates("coordinator.report").get_template("result.html")
-    content = page.render(result=result, tables=tables, images=images, methods=methods(result))
+    drawn = plots(result, "png", "svg")
+    for name, image in drawn.items():
+        write_file(folder / name, image)
     write_file(folder / "result.csv", "\ufeff" + tables.result_csv(result))
-    write_file(folder / PAGE, content)
+    write_file(folder / PAGE, page(result, drawn))
     return folder / PAGE

@@ -1,6 +1,8 @@
 """Commands that work on one machine: demo, rehearse, fit, simulate and predict."""
 
 import logging
+import shutil
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -55,6 +57,21 @@ def demo(
     )
     files = sorted(EXAMPLE.glob("*.csv"))
     rehearse(EXAMPLE / "study.toml", files, out, method, None, masked, transport, None, as_json)
+    if not as_json:
+        program, members = _program(), out / "members"
+        screen.say(
+            "",
+            "To see it as a hospital's data steward would, make an account and start the console:",
+            f'  {program} account add me --role steward --home "{members / "gbsg"}"',
+            f'  {program} console --home "{members / "gbsg"}"',
+            f"For the other side, use --role coordinator and {members / 'coordinator'}.",
+        )
+
+
+def _program() -> str:
+    """This command as it can be typed again. `make demo` does not put it on the path."""
+    started = Path(sys.argv[0])
+    return str(started) if started.stem == "disah" and not shutil.which("disah") else "disah"
 
 
 def example(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:

@@ -13,6 +13,7 @@ from disah.cli.options import Home, Json, group, open_member
 from protocol.basics.errors import InputError, VerificationError
 
 if TYPE_CHECKING:
+    from audit.checks.history import Period
     from audit.checks.reader import VerifiedLog
 
 app = group("See and prove what left a member.")
@@ -33,6 +34,12 @@ def _log(path: Path | None, roster: Path | None = None, typed: str | None = None
 
     fingerprint = None if typed is None else unspaced(typed)
     return VerifiedLog(path or Path(), read_roster(roster) if roster else None, fingerprint)
+
+
+def _period(since: datetime | None, until: datetime | None) -> "Period":
+    from audit.checks.history import Period
+
+    return Period(since.date() if since else None, until.date() if until else None)
 
 
 @app.command()
@@ -100,21 +107,20 @@ def show(
     """List a log's entries."""
     from typing import get_args
 
-    from audit.checks.history import describe
+    from audit.checks.sentences import describe
     from audit.log.entries import Kind
     from protocol.messages import is_chosen
 
     if set(kind or ()) - set(get_args(Kind)):
         raise InputError(f"--kind is one of {', '.join(get_args(Kind))}.")
-    first, last = f"{since:%Y-%m-%d}" if since else "", f"{until:%Y-%m-%d}" if until else "9999"
-    found = []
+    period, found = _period(since, until), []
     for seen, record in _log(log or home):
         if (
             is_chosen(study, seen.study_name, seen.study)
             and seen.kind in (kind or [seen.kind])
             and peer in (None, seen.peer)
             and entry in (None, seen.seq)
-            and first <= seen.time[:10] <= last
+            and seen.time in period
         ):
             content = json.loads(record.text) | {"description": describe(seen, record)}
             for key, body in (("body", record.body), ("unmasked", record.unmasked)):
@@ -139,6 +145,8 @@ def report(
     out: Annotated[Path, typer.Option(help="The page; the CSV is written beside it.")] = Path(
         "disclosures.html"
     ),
+    since: Day = None,
+    until: Day = None,
     roster: RosterFile = None,
     fingerprint: Fingerprint = None,
     home: Home = None,
@@ -151,7 +159,7 @@ def report(
 
     if out.suffix.lower() not in (".html", ".htm", ".csv"):
         raise InputError("--out must end in .html or .csv. Both files are written.")
-    history = read_history(reader := _log(log or home, roster, fingerprint))
+    history = read_history(reader := _log(log or home, roster, fingerprint), _period(since, until))
     page = out.with_suffix(".html") if out.suffix.lower() == ".csv" else out
     write_file(page, reporting.page(reader, history))
     write_file(out.with_suffix(".csv"), "\ufeff" + reporting.table(history))

@@ -2,7 +2,7 @@
 
 from contextlib import nullcontext, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
@@ -10,10 +10,6 @@ from disah.cli import screen
 from disah.cli.analyst import Masked, Method
 from disah.cli.options import Home, Json, Once, Resend, StudyFile, group, open_member
 from protocol.basics.errors import DisahError, InputError
-
-if TYPE_CHECKING:
-    from audit.member.folder import Member
-    from coordinator.studies import Coordinated
 
 app = group("Coordinate studies, and report their results.")
 
@@ -57,6 +53,7 @@ def open_study(
     as_json: Json = False,
 ) -> None:
     """Open a study. `disah study run` sends its requests."""
+    from coordinator.status import status_of
     from coordinator.studies import Studies
     from disah.inputs import load_study
 
@@ -65,13 +62,13 @@ def open_study(
         load_study(study, method=method, masked=masked or None), site or ()
     )
     if as_json:
-        screen.say_json(_status(member, opened))
+        screen.say_json(status_of(member, opened))
     else:
         screen.say(
             f"Opened {opened.charter.study.name} as {opened.hash[:8]}, for "
             f"{', '.join(opened.charter.sites)}. `disah study run` sends the requests."
         )
-        _say_who_must_upgrade(_status(member, opened))
+        _say_who_must_upgrade(status_of(member, opened))
 
 
 def _say_who_must_upgrade(status: dict[str, Any]) -> None:
@@ -130,48 +127,6 @@ def run(
         raise failures[0]
 
 
-def _status(member: "Member", study: "Coordinated") -> dict[str, Any]:
-    from audit.mail import courier
-    from coordinator.studies import Studies
-    from protocol.rounds import plan
-    from protocol.wire import iso
-
-    progress, charter = study.progress, study.charter
-    is_open = progress.status == "open"
-    fates = {site: courier.fate(member, progress.asked[site]) for site in progress.awaited(charter)}
-    refused = {
-        a.name: a.rules for a in progress.absent if a.reason == "refused"
-    } | progress.refusals
-    return {
-        "id": study.hash,
-        "name": charter.study.name,
-        "status": progress.status,
-        "note": progress.note,
-        "round": progress.round,
-        "rounds": len(plan(charter.study)),
-        "sites": charter.sites,
-        "answered": list(progress.answered(charter)),
-        "awaited": [
-            {
-                "name": site,
-                "since": iso(progress.asked_at),
-                "received": fate.receipted,
-                "rejected": fate.rejected,
-            }
-            for site, fate in fates.items()
-        ],
-        "said": progress.said,
-        "new_keys": list(charter.study.new_keys),
-        "must_upgrade": Studies(member).must_upgrade(study)
-        if progress.status != "finished"
-        else [],
-        "deadline": iso(progress.due) if is_open else None,
-        "refused": [{"name": site, "rules": rules} for site, rules in refused.items()],
-        "absent": [absence.name for absence in progress.absent if absence.name not in refused],
-        "result": str(member.result_path(study.hash)) if progress.status == "finished" else None,
-    }
-
-
 @app.command()
 def status(
     choice: Annotated[str | None, typer.Argument(metavar="[STUDY]")] = None,
@@ -179,10 +134,11 @@ def status(
     as_json: Json = False,
 ) -> None:
     """Say where studies stand: who is awaited and since when, and who refused."""
+    from coordinator.status import status_of
     from coordinator.studies import Studies
 
     member = open_member(home)
-    found = [_status(member, study) for study in Studies(member).matching(choice)]
+    found = [status_of(member, study) for study in Studies(member).matching(choice)]
     if as_json:
         screen.say_json({"studies": found})
         return

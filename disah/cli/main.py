@@ -17,6 +17,8 @@ from disah.cli import (
     coordinator,
     member,
     network,
+    people,
+    standing,
     steward,
     ways_back,
 )
@@ -37,6 +39,7 @@ for command in (
     analyst.predict,
     member.init,
     member.doctor,
+    member.console,
     backups.backup,
     backups.restore,
 ):
@@ -49,6 +52,8 @@ for way_back in (
     ways_back.resume,
 ):
     steward.app.command()(way_back)
+steward.app.add_typer(standing.app, name="standing")
+app.add_typer(people.app, name="account")
 app.add_typer(network.app, name="network")
 app.add_typer(broker.app, name="broker")
 app.add_typer(steward.app, name="site")

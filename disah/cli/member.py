@@ -1,5 +1,6 @@
-"""Making a member's folder, and checking it."""
+"""Making a member's folder, checking it, and serving its console."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -7,7 +8,7 @@ import typer
 
 from disah.cli import screen
 from disah.cli.options import Home, Json, ask_passphrase, open_member
-from protocol.basics.errors import DisahError
+from protocol.basics.errors import DisahError, InputError
 
 CONNECTION = """\
 # How this member reaches the others. With nothing set, it uses the roster's brokers and logs in
@@ -84,6 +85,7 @@ def init(
 def doctor(
     home: Home = None,
     study: Annotated[Path | None, typer.Option(help="Also read the data for this study.")] = None,
+    notify: Annotated[bool, typer.Option("--notify", help="Send a test notification.")] = False,
     as_json: Json = False,
 ) -> None:
     """Check keys, clock, data and the way to the broker, and say how to mend what fails."""
@@ -91,7 +93,9 @@ def doctor(
     from disah.inputs import load_study
 
     checks = []
-    for check in examine(open_member(home), load_study(study) if study else None):
+    for check in examine(
+        open_member(home), load_study(study) if study else None, test_notify=notify
+    ):
         checks.append(check)
         if not as_json:
             screen.say(f"{check.status:<8}{check.name:<14}{check.detail}")
@@ -99,3 +103,30 @@ def doctor(
         screen.say_json({"checks": [vars(check) for check in checks]})
     if failed := [check.name for check in checks if check.status == "failed"]:
         raise DisahError(f"Failed: {', '.join(failed)}.")
+
+
+def console(
+    host: Annotated[
+        str | None, typer.Option(help="The address to listen on. Default: 127.0.0.1.")
+    ] = None,
+    port: Annotated[
+        int | None, typer.Option(min=0, max=65535, help="Default: 8642. With 0, any that is free.")
+    ] = None,
+    home: Home = None,
+) -> None:
+    """Serve the web pages for stewards, coordinators and auditors, until interrupted."""
+    from protocol.basics.diagnostics import show_diagnostics
+
+    try:
+        from disah.console import server
+    except ImportError:
+        raise InputError(
+            'The console is not installed. In disah\'s folder, run: pip install ".[console]"'
+        ) from None
+    show_diagnostics()
+    with (
+        server.listening(open_member(home), host, port) as (serve, url),
+        suppress(KeyboardInterrupt),
+    ):
+        screen.say(f"The console is at {url}", "Press Ctrl+C to stop it.")
+        serve()

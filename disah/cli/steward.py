@@ -7,20 +7,17 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from disah.cli import review, screen
-from disah.cli.options import Home, Json, Once, Resend, StudyFile, group, open_member
+from disah.cli.options import Home, Json, Once, Resend, group, open_member
+from disah.cli.people import By, SignIn, steward_of
 from protocol.basics.errors import InputError, RefusedError
 
 if TYPE_CHECKING:
-    from protocol.messages import Explanation
+    from audit.member.folder import Member
     from site_agent.steward import Pending
 
 app = group("Answer studies as a site, and decide what leaves.")
 
 Choice = Annotated[str, typer.Argument(metavar="ID", help="From `pending`; or the study's name.")]
-By = Annotated[
-    str | None,
-    typer.Option(metavar="NAME", help="Your name, for the log. Default: this account's."),
-]
 Reason = Annotated[str | None, typer.Option(help="For this site's log. Put no patient data in it.")]
 
 WhyOption = Annotated[
@@ -35,38 +32,13 @@ TextOption = Annotated[
     str | None, typer.Option(help="Goes to the coordinator with --why. Put no patient data in it.")
 ]
 
-STATES = {
-    "new": "not drafted yet",
-    "held": "ready for approval",
-    "blocked": "fails a rule",
-    "problem": "has a problem",
-}
-
-
-def named(by: str | None) -> str:
-    from audit.log.writer import operator
-
-    return operator() if by is None else by
-
-
-def explanation(why: str | None, text: str | None) -> "Explanation | None":
-    from audit.log.writer import storable
-    from protocol.messages import LONGEST_TEXT, WHY_IN_WORDS, Explanation
-
-    if why is None and text is None:
-        return None
-    for code in WHY_IN_WORDS:
-        if code == why and len(text or "") <= LONGEST_TEXT:
-            return Explanation(why=code, text=" ".join(storable(text or "").split()))
-    raise InputError(
-        f"Give --why, as one of {', '.join(WHY_IN_WORDS)}; and at most {LONGEST_TEXT} characters "
-        "of --text."
-    )
-
 
 @app.command()
 def check(
-    study: StudyFile,
+    study: Annotated[
+        str,
+        typer.Argument(metavar="STUDY", help="A study file, or a waiting request's name or id."),
+    ],
     data: Annotated[Path | None, typer.Option(help="In place of the file in data.toml.")] = None,
     home: Home = None,
     as_json: Json = False,
@@ -74,24 +46,49 @@ def check(
     """A dry run: the cohort, every rule's verdict, and what would leave. Sends nothing."""
     from disah.inputs import load_study
     from protocol.basics.diagnostics import show_diagnostics
+    from site_agent.briefing import summarise
     from site_agent.data.cohort import read_cohort
     from site_agent.dry_run import dry_run
     from site_agent.settings import data_source
 
     show_diagnostics()
-    member, definition = open_member(home), load_study(study)
+    member = open_member(home)
+    item = _waiting_as(member, study)
+    definition = item.charter.study if item else load_study(Path(study))
     path, settings = data_source(member.home, definition.name, data)
     cohort = read_cohort(path, definition, settings, member.pseudonym_key)
-    outcome = dry_run(member, definition, cohort)
-    summary = review.summarise(definition, outcome.evidence, outcome.judgement)
+    request = member.log.message(item.waiting.id) if item else None
+    outcome = dry_run(member, definition, cohort, request)
+    judged = outcome.evidence, outcome.judgement
     if as_json:
-        screen.say_json({"study": definition.name, **summary})
+        screen.say_json({"study": definition.name, **summarise(definition, *judged)})
     else:
-        review.show_study(definition)
-        review.show(summary, outcome.judgement)
-        screen.say("", "This was a dry run: nothing was sent.")
+        screen.say(f"Study: {definition.name}")
+        review.show(member, definition, item.charter if item else None, judged)
+        screen.say("", "This was a dry run on the data as they are now: nothing was sent.")
     if failed := outcome.judgement.having("fail"):
         raise RefusedError(f"This study would be refused by {', '.join(failed)}.")
+
+
+def _waiting_as(member: "Member", choice: str) -> "Pending | None":
+    """None if the choice is meant as a file."""
+    from site_agent.requests import Requests
+    from site_agent.steward import Steward
+
+    steward = Steward(member)
+    with suppress(OSError):  # A study's name can be too long for a file's.
+        if Path(choice).exists() and not Path(choice).is_dir():
+            return None
+    if not steward.matching(choice):
+        if choice.lower().endswith(".toml"):
+            return None
+        raise InputError(
+            f"'{choice}' is neither a file nor a waiting request. See `disah site pending`."
+        )
+    item = steward.find(choice)
+    if Requests(member).has_answered(item.waiting.study):
+        raise InputError("This study's patients are already fixed. Use `disah site show`.")
+    return item
 
 
 @app.command()
@@ -133,16 +130,10 @@ def _about(item: "Pending") -> dict[str, Any]:
 
 
 def _warn_of_changed_sites(item: "Pending") -> None:
+    from site_agent.briefing import changed_sites_warning
+
     if item.changed_sites:
-        names = ", ".join(item.changed_sites)
-        screen.say(
-            "WARNING: this masked study was opened before with other sites; they differ by "
-            f"{names}.",
-            "If the coordinator has a total from then, subtracting the new one reveals the "
-            "sums of "
-            f"{names}, unmasked. It cannot prove that it has none. Fewer sites also hide "
-            "yours less.",
-        )
+        screen.say(f"WARNING: {changed_sites_warning(item.changed_sites)}")
 
 
 @app.command()
@@ -151,6 +142,7 @@ def pending(home: Home = None, as_json: Json = False) -> None:
     from audit.mail import contact
     from protocol.wire import iso
     from site_agent import overview
+    from site_agent.briefing import STATES
     from site_agent.steward import Steward
 
     member = open_member(home)
@@ -183,27 +175,30 @@ def pending(home: Home = None, as_json: Json = False) -> None:
 def show(choice: Choice, home: Home = None, as_json: Json = False) -> None:
     """Show a request and its draft answer. With --json, every figure in the draft."""
     from protocol.wire import readable, sha256
+    from site_agent.briefing import STATES, summarise
     from site_agent.steward import Steward
 
-    steward = Steward(open_member(home))
+    steward = Steward(member := open_member(home))
     item = steward.find(choice)
     charter, reviewed, content = item.charter, steward.review(item), _about(item)
-    summary = review.summarise(charter.study, reviewed[0].evidence, reviewed[1]) if reviewed else {}
+    judged = (reviewed[0].evidence, reviewed[1]) if reviewed else None
     if as_json:
         if reviewed:
             content |= {"sha256": sha256(reviewed[0].body), "answer": readable(reviewed[0].answer)}
+        summary = summarise(charter.study, *judged) if judged else {}
         screen.say_json(content | {"charter": readable(charter), **summary})
         return
-    review.show_study(charter.study)
     screen.say(
+        f"Study: {charter.study.name}",
         f"Request: {item.id}, round {content['round']}, {STATES[content['status']]}",
-        f"Coordinator: {charter.coordinator}. Sites: {', '.join(charter.sites)}",
     )
     _warn_of_changed_sites(item)
     if item.waiting.problem:
         screen.say(f"Problem: {item.waiting.problem}")
+    review.show(member, charter.study, charter, judged)
     if reviewed:
-        review.show(summary, reviewed[1])
+        for name, why in steward.waived_by(item, reviewed[1].having("fail")).items():
+            screen.say("", f"{name} has waived what fails, and a second steward must too: {why}")
         body = reviewed[0].body
         screen.say(
             "", f"The draft is {len(body):,} bytes, SHA-256 {sha256(body)}; --json shows it all."
@@ -214,6 +209,7 @@ def show(choice: Choice, home: Home = None, as_json: Json = False) -> None:
 def approve(
     choice: Choice,
     by: By = None,
+    sign_in: SignIn = False,
     waive: Annotated[
         list[str] | None, typer.Option(metavar="RULE", help="For this study only; needs --reason.")
     ] = None,
@@ -229,28 +225,33 @@ def approve(
         raise InputError(f"--waive takes one of {', '.join(RULES)}.")
     if rules and by is None:
         raise InputError("A waiver needs the steward's name. Give --by.")
-    steward = Steward(open_member(home))
+    steward = Steward(member := open_member(home))
     if (item := steward.find(choice)).changed_sites:
         _warn_of_changed_sites(item)
         if choice != item.id:
             raise InputError("To approve it all the same, give its id from `disah site show`.")
-    steward.approve(item.id, named(by), rules, reason)
-    screen.say(f"Approved {item.id} ({item.charter.study.name}). `disah site run` sends it.")
+    if steward.approve(item.id, steward_of(member, by, sign_in), rules, reason):
+        screen.say(f"Approved {item.id} ({item.charter.study.name}). `disah site run` sends it.")
+    else:
+        screen.say("Your waiver is logged. Nothing leaves until a second steward gives it too.")
 
 
 @app.command()
 def reject(
     choice: Choice,
     by: By = None,
+    sign_in: SignIn = False,
     reason: Reason = None,
     why: WhyOption = None,
     text: TextOption = None,
     home: Home = None,
 ) -> None:
     """Refuse a request. The coordinator learns the names of any failing rules, and --why."""
+    from site_agent.signatures import explanation
     from site_agent.steward import Steward
 
-    item = Steward(open_member(home)).reject(choice, named(by), reason, explanation(why, text))
+    steward = steward_of(member := open_member(home), by, sign_in)
+    item = Steward(member).reject(choice, steward, reason, explanation(why, text))
     screen.say(f"Rejected {item.id} ({item.charter.study.name}). `disah site run` says so.")
 
 

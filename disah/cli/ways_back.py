@@ -7,7 +7,8 @@ import typer
 
 from disah.cli import screen
 from disah.cli.options import Home, Json, open_member
-from disah.cli.steward import By, Choice, Reason, TextOption, WhyOption, explanation, named
+from disah.cli.people import By, SignIn, steward_of
+from disah.cli.steward import Choice, Reason, TextOption, WhyOption
 from protocol.basics.errors import InputError
 
 StudyChoice = Annotated[str, typer.Argument(metavar="STUDY", help="Its name, or id in `studies`.")]
@@ -28,22 +29,35 @@ def studies(home: Home = None, as_json: Json = False) -> None:
 
 
 def tell(
-    choice: Choice, why: WhyOption = None, text: TextOption = None, by: By = None, home: Home = None
+    choice: Choice,
+    why: WhyOption = None,
+    text: TextOption = None,
+    by: By = None,
+    sign_in: SignIn = False,
+    home: Home = None,
 ) -> None:
     """Tell the coordinator why a request waits. It goes on waiting."""
+    from site_agent.signatures import explanation
     from site_agent.steward import Steward
 
-    words = explanation(why or "", text)
+    member, words = open_member(home), explanation(why or "", text)
     if words:
-        item = Steward(open_member(home)).tell(choice, named(by), words)
+        item = Steward(member).tell(choice, steward_of(member, by, sign_in), words)
         screen.say(f"`disah site run` tells {item.charter.coordinator}: {words}")
 
 
-def take_back(study: StudyChoice, by: By = None, reason: Reason = None, home: Home = None) -> None:
+def take_back(
+    study: StudyChoice,
+    by: By = None,
+    sign_in: SignIn = False,
+    reason: Reason = None,
+    home: Home = None,
+) -> None:
     """Take back a study's approvals and waivers, and stop an answer that has not left yet."""
     from site_agent import second_thoughts
 
-    if second_thoughts.take_back(open_member(home), study, named(by), reason):
+    steward = steward_of(member := open_member(home), by, sign_in)
+    if second_thoughts.take_back(member, study, steward, reason):
         screen.say("The answer was stopped before it left. After `disah site run`, it waits again.")
     else:
         screen.say(
@@ -57,12 +71,15 @@ def leave(
     why: WhyOption = None,
     text: TextOption = None,
     by: By = None,
+    sign_in: SignIn = False,
     home: Home = None,
 ) -> None:
     """Answer no more of a study, and erase its cohort from the vault."""
     from site_agent import second_thoughts
+    from site_agent.signatures import explanation
 
-    told = second_thoughts.leave(open_member(home), study, named(by), explanation(why, text))
+    steward = steward_of(member := open_member(home), by, sign_in)
+    told = second_thoughts.leave(member, study, steward, explanation(why, text))
     screen.say(
         "Left the study. Answers that have already gone may still be used.",
         "`disah site run` tells the coordinator."
@@ -73,6 +90,7 @@ def leave(
 
 def resume(
     by: By = None,
+    sign_in: SignIn = False,
     reason: Reason = None,
     lost: Annotated[
         list[Path] | None,
@@ -83,12 +101,15 @@ def resume(
     """After a restore, enter the lost releases in the ledger, and answer as usual again."""
     from disah.inputs import load_study
     from site_agent import inheritance
-    from site_agent.steward import given
+    from site_agent.signatures import given
 
     if by is None:
         raise InputError("This needs the steward's name. Give --by.")
     found = [load_study(path) for path in lost or ()]
-    inheritance.resume(open_member(home), given(by, "--by"), given(reason, "--reason"), found)
+    steward = steward_of(member := open_member(home), by, sign_in)
+    inheritance.resume(member, steward, given(reason, "--reason"), found)
     screen.say(
-        f"Lost studies entered in the ledger: {len(found)}. The policy applies as usual again."
+        f"Lost studies entered in the ledger: {len(found)}. The policy applies as usual again.",
+        "Standing approvals and accounts are as they were at the backup. Check that none had been "
+        "withdrawn since: `disah site standing list` and `disah account list`.",
     )

@@ -5,9 +5,9 @@ import jinja2
 from protocol.basics.text import printable
 
 
-def templates(package: str) -> jinja2.Environment:
-    """A package's page templates, which extend page.html. All text is escaped."""
-    loaders = [jinja2.PackageLoader(name) for name in (package, "protocol.basics")]
+def templates(*packages: str) -> jinja2.Environment:
+    """These packages' page templates, which extend page.html. All text is escaped."""
+    loaders = [jinja2.PackageLoader(name) for name in (*packages, "protocol.basics")]
     return jinja2.Environment(
         loader=jinja2.ChoiceLoader(loaders),
         autoescape=True,

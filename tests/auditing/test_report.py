@@ -3,6 +3,7 @@ import csv
 import re
 from xml.etree import ElementTree
 
+from protocol.units import DAY
 from tests.support.browser import read_page
 from tests.support.cohorts import NUMBER, study, three_sites
 from tests.support.commands import disah
@@ -47,6 +48,56 @@ def test_the_report_answers_a_compliance_officers_questions(network, browser, tm
     answers = [row for row in rows if row["type"] == "answer"]
     assert [(row["round"], row["smallest_count"]) for row in answers] == [(n, "5") for n in "123"]
     assert all("A known outlier" in row["waivers"] for row in answers)
+
+
+def test_the_report_tells_studies_apart_and_takes_a_period(network, browser, tmp_path):
+    network.set_policy("north")
+    first = network.open(study(horizon=365, investigator="The lead", ethics="E-17"))
+    network.settle()
+    network.steward("north").approve("trial", "The steward")
+    network.skew += 3 * DAY  # The agent does not run until days later.
+    network.settle()
+    network.skew += 30 * DAY
+    second = network.open(study(ethics="E-18"))
+    network.settle()
+    disah("study", "cancel", second, *network.home(HUB))
+    network.settle()
+    (approved,), (left,) = (network.entries("north", kind) for kind in ("approval", "left"))
+    assert approved.time[:10] < left.time[:10]
+
+    def report(*period):
+        disah("audit", "report", "--out", tmp_path / "r.html", *period, *network.home("north"))
+        answers = [row for row in read_csv(tmp_path / "r.csv") if row["type"] == "answer"]
+        return " ".join(read_page(browser, tmp_path / "r.html").split()), answers
+
+    text, (answer,) = report()
+    for expected in (
+        f"Study: trial ({first[:8]})",
+        f"Study: trial ({second[:8]})",
+        "Investigator The lead",
+        "the first 365 days (about 1 year)",
+        "stage: one of I, II, III",
+        "The coordinator sends every site that takes part: the joint result; this site's counts",
+        f"Approved {approved.time[:10]}",
+        f"Left {left.time[:10]}",
+        "name typed, not authenticated",
+        "and any mask secret, as the study had been cancelled",
+    ):
+        assert expected in text
+    targets = "return [...document.links].map(a => document.querySelector(a.hash).tagName)"
+    assert browser.execute_script(targets) == ["H2"] * 4
+    assert (answer["approved"], answer["left"], answer["ethics"]) == (
+        approved.time,
+        left.time,
+        "E-17",
+    )
+    text, answers = report("--since", left.time[:10], "--until", left.time[:10])
+    assert answers == [answer]
+    assert "The steward approved the study" in text
+    assert "Policy: smallest count 5; approval: study" in text
+    assert second[:8] not in text
+    text, answers = report("--since", network.entries("north")[-1].time[:10])
+    assert (answers, first[:8] in text, second[:8] in text) == ([], False, True)
 
 
 SCRIPT = "<script>window.hacked=true</script><img src=x onerror='window.hacked=true'>"

@@ -41,9 +41,9 @@ def test_by_default_only_a_receipt_leaves_until_one_approval_lets_all_rounds_go(
     for text in (
         "Mortality in made-up",
         "Round 3:",
-        "patients 200",
+        "Patients here: 200",
         "Grouping moves",
-        "this site's counts.",
+        "this site's counts\n",
     ):
         assert text in screen
     site(desk, "approve", pending(desk)[0]["id"], "--by", "the steward")

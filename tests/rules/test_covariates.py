@@ -89,7 +89,7 @@ def test_two_columns_that_differ_in_one_row_give_away_that_row(make_network):
 def test_dominance_refuses_such_columns_however_slight_the_difference(make_network, by):
     network = make_network({"north": with_twin_columns(1, by)[0]})
     check = disah("site", "check", network.study_file(TWINS), *network.home("north"), code=3)
-    assert "singled out by marker, twin (" in check.out
+    assert "singled out by marker, twin:" in check.out
     assert network.refusals(TWINS) == {"north": {"dominance"}}
 
 

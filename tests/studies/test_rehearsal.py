@@ -1,7 +1,10 @@
 """`rehearse` and `demo` as a user meets them."""
 
+import contextlib
 import json
 import os
+import re
+import shlex
 import shutil
 import signal
 import sys
@@ -25,6 +28,7 @@ from tests.support.cohorts import (
     three_sites,
 )
 from tests.support.commands import background, disah, eventually, need, process
+from tests.support.console import PASSWORD, Client
 
 
 def on_disk(folder, frames, definition):
@@ -54,6 +58,12 @@ def test_the_demo_shows_what_happened_and_falls_back_to_the_folder(tmp_path):
     for text in ("per 1,000 person-years", "What each site disclosed", "All 5 signed logs verify"):
         assert text in ran.out
     assert (tmp_path / "disah-demo/report.html").exists()
+    add, serve = (shlex.split(line) for line in re.findall(r"(?m)^  disah (.*)", ran.out))
+    with contextlib.chdir(tmp_path):
+        disah(*add, typed=PASSWORD)
+    with background(*serve, "--port", 0, output=(output := tmp_path / "console.txt"), cwd=tmp_path):
+        url = eventually(lambda: re.search(r"(http://\S+)/", output.read_text()))[1]
+        assert "breast-recurrence" in Client(url).sign_in("me").get("/studies").text
 
 
 def test_asking_for_rabbitmq_without_it_says_what_to_install(tmp_path):

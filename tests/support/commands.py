@@ -40,11 +40,11 @@ class Ran:
         return self
 
 
-def disah(*arguments, code=0, env=None):
+def disah(*arguments, code=0, env=None, typed=""):
     out, err, exit_code = io.StringIO(), io.StringIO(), 0
     with (
         mock.patch.object(sys, "argv", ["disah", *map(str, arguments)]),
-        mock.patch.object(sys, "stdin", io.StringIO()),
+        mock.patch.object(sys, "stdin", io.StringIO(typed)),
         mock.patch.object(signal, "signal"),
         mock.patch.object(LOGGER, "handlers", list(LOGGER.handlers)),
         mock.patch.dict(os.environ, env or {}),

@@ -27,8 +27,9 @@ def _too_few_patients(patients: float, terms: int, k: int) -> Iterator[Finding]:
     if patients < needed:
         yield Finding(
             "min_patients",
-            f"The cohort has fewer than {needed} patients, the larger of 2 x {k} and 3 x {terms} "
-            "terms. More patients, or fewer terms, would pass.",
+            f"The cohort has fewer than {needed} patients, the larger of 2 x {k} and three for "
+            f"each of the {terms} effects to estimate. More patients, or fewer columns, would "
+            "pass.",
         )
 
 
@@ -71,7 +72,7 @@ def in_cohort(cohort: Cohort, study: Study, k: int) -> Iterator[Finding]:
     if small(cohort.events, k):
         yield Finding(
             "min_events",
-            f"The cohort has fewer than {k} events. A longer horizon or more patients would pass.",
+            f"The cohort has fewer than {k} events. Longer follow-up or more patients would pass.",
         )
 
 

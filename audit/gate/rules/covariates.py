@@ -73,7 +73,7 @@ def _findings(evidence: Evidence, study: Study, k: int) -> Iterator[Finding]:
             yield Finding(
                 "rare_category",
                 f"There are fewer than {k} {among} in {category.shown}. Merging the level with "
-                "another, or leaving the covariate out, would pass; a masked study may.",
+                "another, or leaving the column out, would pass; a masked study may.",
                 category.name,
             )
     for among, rows in (("patients", None), ("events", np.flatnonzero(cohort.event))):
@@ -82,9 +82,9 @@ def _findings(evidence: Evidence, study: Study, k: int) -> Iterator[Finding]:
             terms = np.array(study.terms)[weights >= 0.3 * weights.max()]
             yield Finding(
                 "dominance",
-                f"Among the {among}, one patient is singled out by {', '.join(terms)} (leverage "
-                f"above {LARGEST_LEVERAGE}). Correcting or capping an extreme value, or fewer "
-                "terms, would pass; a masked study may.",
+                f"Among the {among}, one patient is singled out by {', '.join(terms)}: the totals "
+                "would show that patient's values. Correcting or capping an extreme value, or "
+                "fewer columns, would pass; a masked study may.",
             )
 
 

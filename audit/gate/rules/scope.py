@@ -26,6 +26,13 @@ def in_study(
     for column in study.columns:
         if policy.columns is not None and fold(column) not in map(fold, policy.columns):
             yield outside(f"The column {column}", "columns")
+    for key in policy.require_details:
+        if not (getattr(study, key) or "").strip():
+            yield Finding(
+                "scope",
+                f"The policy requires the study to give its '{key}'. It would pass if the "
+                "coordinator added that, and opened it again.",
+            )
     if policy.require_masking and not study.masked:
         yield Finding("scope", "The policy requires masking. masked = true would pass.")
     if study.masked and sites and len(set(sites) - {site, coordinator}) < policy.min_peers:

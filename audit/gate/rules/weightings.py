@@ -23,9 +23,9 @@ def in_cohort(cohort: Cohort, coefficients: Floats, k: int) -> Iterator[Finding]
     if not (in_one_set <= LARGEST_RISK_SET_SHARE and overall <= LARGEST_OVERALL_SHARE):
         yield Finding(
             "dominance",
-            "At the requested coefficients, nearly all of a risk set's weight falls on one "
-            "patient. A starting value near the sites' own fits, or capping an extreme covariate "
-            "value, would pass.",
+            "The trial model in this request gives nearly all the weight to one patient, so the "
+            "totals would show that patient's values. A trial model near the sites' own, or "
+            "capping an extreme value, would pass.",
         )
 
 

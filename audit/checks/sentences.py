@@ -1,0 +1,117 @@
+"""A log's entries, each as a sentence."""
+
+from contextlib import suppress
+
+from audit.gate import standing
+from audit.gate.policy import Policy
+from audit.log.entries import Entry, Record
+from protocol.basics.errors import Rejected
+from protocol.identity import spaced
+from protocol.wire import parse
+
+_ENDINGS = {
+    "finished": "the study had finished",
+    "refused": "this site had refused the study",
+    "failed": "the study had ended without a result",
+    "cancelled": "the study had been cancelled",
+    "replaced": "the study had been opened again with other sites",
+    "left-out": "the study had gone on without this site",
+    "expired": "the study had expired",
+}
+
+
+def identity(entry: Entry) -> str:
+    """How it is known who decided. Empty if nobody did."""
+    if entry.steward is None:
+        return ""
+    proofs = {"password": "signed in with a password", "proxy": "named by the sign-on proxy"}
+    return proofs.get(entry.authenticated or "", "name typed, not authenticated")
+
+
+def _why_erased(reason: str) -> str:
+    ending, _, cause = reason.partition(": ")
+    return _ENDINGS.get(ending, ending) + (f" ({cause})" if cause else "")
+
+
+def describe_policy(policy: Policy) -> str:
+    parts = [f"smallest count {policy.k}", f"approval: {policy.approval}"]
+    for key in ("coordinators", "methods", "columns"):
+        if (allowed := getattr(policy, key)) is not None:
+            parts.append(f"{key} allowed: {', '.join(allowed) or 'none'}")
+    if policy.require_masking:
+        parts.append("masking required")
+    if policy.min_peers > 1:
+        parts.append(f"at least {policy.min_peers} peers when masked")
+    if policy.rely_on_masking:
+        parts.append("relies on masking")
+    if policy.trust_administrator:
+        parts.append("trusts the administrator's rosters")
+    if policy.require_sign_in:
+        parts.append("only stewards who have signed in can approve")
+    if policy.two_person_waivers:
+        parts.append("a waiver needs two stewards")
+    if policy.require_details:
+        parts.append(f"a study must give its {', '.join(policy.require_details)}")
+    if not policy.blur:
+        parts.append("never blurs")
+    return "; ".join(parts)
+
+
+def describe(entry: Entry, record: Record) -> str:
+    """One entry as a sentence."""
+    proof = identity(entry)
+    return _sentence(entry, record) + (f" [{proof}]" if proof else "")
+
+
+def _sentence(entry: Entry, record: Record) -> str:
+    why = f": {entry.reason}" if entry.reason else ""
+    if entry.header:
+        header = entry.message_header()
+        what = f"{header.type} (round {header.round})"
+        if entry.kind == "sent":
+            by = f", allowed by {entry.steward}" if entry.steward else ""
+            return f"Sent {what} to {entry.peer}{by}: {entry.content}"
+        verb = "Received" if entry.kind == "received" else "Rejected"
+        return f"{verb} {what} from {entry.peer}{why}"
+    if entry.kind == "policy":
+        with suppress(Rejected):
+            why = f": {describe_policy(parse(Policy, record.body or b''))}"
+    if entry.card:
+        why = f": signs with {spaced(entry.card.fingerprint)} from here on"
+    failed = [rule for rule, verdict in (entry.verdicts or {}).items() if verdict == "fail"]
+    return {
+        "key": f"Key{why}",
+        "roster": f"Pinned the roster {spaced(entry.reason or '')}",
+        "policy": f"Policy{why}",
+        "study": f"Study{why}"
+        + (f", by {entry.steward}" if entry.steward and entry.steward not in why else ""),
+        "held": "Held an answer for a steward"
+        + (f"; it fails {', '.join(failed)}" if failed else ""),
+        "problem": f"Could not {'go on' if why else 'draft an answer'}{why}; nothing was sent",
+        "approval": f"{entry.steward} approved the {entry.extent}{why}",
+        "rejection": f"{entry.steward} rejected the request{why}",
+        "waiver": f"{entry.steward} waived {', '.join(entry.rules or ())}{why}",
+        "resent": f"Sent a logged message to {entry.peer} again",
+        "withdrawn": f"Stopped sending a message to {entry.peer}{why}",
+        "duplicate": f"Ignored a repeat of a message from {entry.peer}",
+        "quarantined": f"Quarantined an envelope{why}",
+        "erased": "Erased the encrypted copy of the study's patients, and any mask secret, as "
+        + _why_erased(entry.reason or ""),
+        "ledger": f"Ledger{why}",
+        "taken-back": f"{entry.steward} took back the study's approvals and waivers{why}",
+        "backup": "Made a backup",
+        "rollback": f"A log was rolled back{why}",
+        "restore": f"{entry.steward} dealt with a restore{why}"
+        if entry.steward
+        else f"Restored{why}",
+        "left": f"The answer left for {entry.peer}",
+        "standing": f"{entry.steward} gave a standing approval for "
+        f"{standing.in_words(entry.standing) if entry.standing else 'nothing'}{why}",
+        "standing-withdrawn": f"{entry.steward} withdrew standing approval {entry.approval}{why}",
+        "account": f"Account{why}",
+        "sign-in": f"{entry.steward} signed in",
+        "notification": f"Notification {entry.content}"
+        if entry.content
+        else f"Notification of {entry.reason}",
+        "probe": f"Sent {entry.content}",
+    }[entry.kind]

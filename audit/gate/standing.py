@@ -1,0 +1,49 @@
+"""Standing approvals: one decision for a coordinator's studies of certain columns, until a date.
+
+They live in the log alone, and are named by the numbers of their entries.
+"""
+
+from audit.log.entries import Entry, Standing
+from audit.member.folder import Member
+from protocol.messages import Charter
+from protocol.spelling import fold
+from protocol.wire import iso
+
+
+def given(member: Member) -> list[tuple[Entry, Standing, str]]:
+    """All that were ever given, oldest first, each with its state: current, expired or
+    withdrawn."""
+    withdrawn = {entry.approval for entry in member.log.find("standing-withdrawn", None)}
+    today, found = iso(member.clock())[:10], []
+    for entry in member.log.find("standing", None):
+        if entry.standing:
+            state = "current" if entry.standing.until.isoformat() >= today else "expired"
+            found.append((entry, entry.standing, "withdrawn" if entry.seq in withdrawn else state))
+    return found
+
+
+def covering(member: Member, charter: Charter) -> list[Entry]:
+    """The current ones that each cover the whole of a study. Two do not add up to one."""
+    return [
+        entry
+        for entry, terms, state in given(member)
+        if state == "current" and covers(terms, charter)
+    ]
+
+
+def covers(terms: Standing, charter: Charter) -> bool:
+    """Whether a study lies inside these terms, whatever the date."""
+    study = charter.study
+    return (
+        charter.coordinator == terms.coordinator
+        and set(map(fold, study.columns)) <= set(map(fold, terms.columns))
+        and set(study.methods) <= set(terms.methods)
+    )
+
+
+def in_words(terms: Standing) -> str:
+    """For stewards and auditors."""
+    return (
+        f"studies from {terms.coordinator} that use only the columns {', '.join(terms.columns)}; "
+        f"by the {' or '.join(terms.methods)} method; until {terms.until}"
+    )

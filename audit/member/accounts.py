@@ -1,0 +1,189 @@
+"""The people who may use a member's console, their roles, and how each proves who they are.
+
+Invariants:
+
+1. A password is kept only as its Argon2id hash. An account without one belongs to somebody whom the
+   hospital's sign-on proxy names, and can never be signed in to by password.
+2. Every change to an account is logged, and so is every sign-in and every lock.
+3. A guess is counted before it is checked, so guesses made in parallel gain nothing.
+"""
+
+import os
+import re
+import unicodedata
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cache
+from typing import Literal, get_args
+
+from cryptography.exceptions import InvalidKey
+from cryptography.hazmat.primitives.kdf.argon2 import Argon2id
+
+from audit.log.entries import Person
+from audit.member.folder import Member
+from protocol.basics.errors import InputError
+from protocol.spelling import fold
+
+AccountRole = Literal["steward", "auditor", "coordinator"]
+ACCOUNT_ROLES: tuple[AccountRole, ...] = get_args(AccountRole)
+SHORTEST_PASSWORD, LONGEST_PASSWORD = 12, 256
+FREE_GUESSES = 5
+FIRST_LOCK, LONGEST_LOCK = 60, 3600
+"""Seconds. Each wrong password after the free ones doubles the wait."""
+WRONG = (
+    "The name or the password is wrong, or the account is locked after several wrong passwords. "
+    "Wait a few minutes and try again, or have IT staff set a new password."
+)
+_NAME = re.compile(r"\w[\w .@'\\-]{0,99}")
+
+
+@dataclass(frozen=True)
+class Account:
+    name: str
+    roles: tuple[AccountRole, ...]
+    has_password: bool
+    changed: int
+    """The log's entry for its latest change. A session that began before it is over."""
+
+    @property
+    def person(self) -> Person:
+        """For one who has just proved to be its holder."""
+        return Person(self.name, "password" if self.has_password else "proxy")
+
+
+def find(member: Member, name: str) -> Account | None:
+    """Letter case and stray spaces are ignored, so no two accounts differ by them alone."""
+    return next((one for one in listed(member) if fold(one.name) == fold(name)), None)
+
+
+def listed(member: Member) -> list[Account]:
+    rows = member.database.rows("SELECT name, roles, password, changed FROM accounts ORDER BY key")
+    return [
+        Account(name, tuple(roles.split()), bool(password), changed)
+        for name, roles, password, changed in rows
+    ]
+
+
+def require(member: Member, name: str) -> Account:
+    if (account := find(member, name)) is None:
+        raise InputError(f"There is no account '{name}'. See `disah account list`.")
+    return account
+
+
+def check_new(member: Member, name: str, roles: Collection[str]) -> None:
+    """Raises `InputError` unless such an account could be added."""
+    if not _NAME.fullmatch(name) or name != " ".join(name.split()):
+        raise InputError("An account's name is up to 100 letters, digits, spaces and . @ ' \\ - _")
+    if not roles or not set(roles) <= set(ACCOUNT_ROLES):
+        raise InputError(f"Give --role, as one or more of {', '.join(ACCOUNT_ROLES)}.")
+    if "auditor" in roles and len(set(roles)) > 1:
+        raise InputError("An auditor only reads, and so has no other role. Leave one out.")
+    if find(member, name):
+        raise InputError(f"The account '{name}' exists. To change its roles, remove it first.")
+
+
+def add(member: Member, name: str, roles: Collection[str], password: str | None) -> None:
+    """With no password, the account is for the sign-on proxy."""
+    hashed = None if password is None else _hashed(_sound(password, name))
+    held = [role for role in ACCOUNT_ROLES if role in roles]
+    how = "a password" if hashed else "the sign-on proxy"
+    with member.transaction():
+        check_new(member, name, roles)
+        seq = member.log.append("account", reason=f"added {name} as {' and '.join(held)}, by {how}")
+        sql = "INSERT INTO accounts (key, name, roles, password, changed) VALUES (?, ?, ?, ?, ?)"
+        member.database.run(sql, fold(name), name, " ".join(held), hashed, seq)
+
+
+def remove(member: Member, name: str) -> None:
+    with member.transaction():
+        member.log.append("account", reason=f"removed {require(member, name).name}")
+        member.database.run("DELETE FROM accounts WHERE key = ?", fold(name))
+
+
+def set_password(member: Member, name: str, password: str, by: Person | None = None) -> None:
+    """This also unlocks the account, and ends its sessions. `by` is its holder, if they did it."""
+    hashed = _hashed(_sound(password, name))
+    with member.transaction():
+        if not (account := require(member, name)).has_password:
+            raise InputError(
+                f"{account.name} signs in through the proxy, and has no password here."
+            )
+        reason = f"{account.name} changed their password" if by else f"set a password for {name}"
+        seq = member.log.append("account", reason=reason, **(by.fields if by else {}))
+        sql = (
+            "UPDATE accounts SET password = ?, changed = ?, failures = 0, locked = 0 WHERE key = ?"
+        )
+        member.database.run(sql, hashed, seq, fold(name))
+
+
+def sign_in(member: Member, name: str, password: str) -> Account:
+    """Raises `InputError`, in the same words and after the same hashing whatever the cause.
+
+    A name that has no account is never logged: it is often a password in the wrong box.
+    """
+    key = fold(name.encode(errors="replace").decode())
+    with member.transaction():
+        account, stored, failures = find(member, key), *_count_guess(member, key)
+    if not _matches(password, stored or _decoy()) or not (stored and account):
+        if account and failures >= FREE_GUESSES:
+            with member.transaction():
+                reason = f"locked {account.name} for a time, after {failures} wrong passwords"
+                member.log.append("account", reason=reason)
+        raise InputError(WRONG)
+    with member.transaction():
+        member.database.run("UPDATE accounts SET failures = 0, locked = 0 WHERE key = ?", key)
+        note_sign_in(member, account)
+    return account
+
+
+def note_sign_in(member: Member, account: Account) -> None:
+    with member.transaction():
+        member.log.append("sign-in", **account.person.fields)
+
+
+def _count_guess(member: Member, key: str) -> tuple[str | None, int]:
+    """The hash to check against, if the account may be tried now; and the guesses so far."""
+    sql = "SELECT * FROM accounts WHERE key = ? AND password NOT NULL AND locked <= ?"
+    if (row := member.database.row(sql, key, member.clock())) is None:
+        return None, 0
+    failures, locked = row["failures"] + 1, 0.0
+    if failures >= FREE_GUESSES:
+        locked = member.clock() + min(FIRST_LOCK << min(failures - FREE_GUESSES, 16), LONGEST_LOCK)
+    sql = "UPDATE accounts SET failures = ?, locked = ? WHERE key = ?"
+    member.database.run(sql, failures, locked, key)
+    return row["password"], failures
+
+
+def _sound(password: str, name: str) -> str:
+    if not SHORTEST_PASSWORD <= len(password) <= LONGEST_PASSWORD:
+        raise InputError(
+            f"A password has {SHORTEST_PASSWORD} to {LONGEST_PASSWORD} characters. Several "
+            "unrelated words make a good one."
+        )
+    if len(set(password)) < 5 or fold(password) == fold(name):
+        raise InputError("That password is too easy to guess. Choose several unrelated words.")
+    return password
+
+
+def _bytes(password: str) -> bytes:
+    """Keyboards differ in how they compose accents."""
+    return unicodedata.normalize("NFKC", password).encode(errors="replace")
+
+
+def _hashed(password: str) -> str:
+    # The second choice of RFC 9106: 64 MiB, three passes and four lanes.
+    function = Argon2id(salt=os.urandom(16), length=32, iterations=3, lanes=4, memory_cost=1 << 16)
+    return function.derive_phc_encoded(_bytes(password))
+
+
+@cache
+def _decoy() -> str:
+    return _hashed(os.urandom(16).hex())
+
+
+def _matches(password: str, hashed: str) -> bool:
+    try:
+        Argon2id.verify_phc_encoded(_bytes(password), hashed)
+    except InvalidKey:
+        return False
+    return True

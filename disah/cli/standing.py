@@ -1,0 +1,79 @@
+"""`disah site standing`: one approval for a research protocol's follow-up studies."""
+
+from typing import Annotated
+
+import typer
+
+from disah.cli import screen
+from disah.cli.options import Home, Json, group, open_member
+from disah.cli.people import By, SignIn, steward_of
+from disah.cli.steward import Reason
+from protocol.basics.errors import InputError
+
+app = group("Approve a coordinator's studies of certain columns in advance, until a date.")
+
+
+@app.command()
+def approve(
+    until: Annotated[str, typer.Option(metavar="DATE", help="Its last day, such as 2027-12-31.")],
+    like: Annotated[
+        str | None,
+        typer.Option(metavar="ID", help="A waiting request, for its coordinator and columns."),
+    ] = None,
+    coordinator: Annotated[str | None, typer.Option(metavar="NAME")] = None,
+    column: Annotated[list[str] | None, typer.Option(help="Repeatable.")] = None,
+    method: Annotated[
+        list[str] | None, typer.Option(help="Repeatable. Default: stratified and unstratified.")
+    ] = None,
+    by: By = None,
+    sign_in: SignIn = False,
+    reason: Reason = None,
+    home: Home = None,
+) -> None:
+    """Studies inside it that pass every rule then go without a steward; waiting ones too."""
+    from audit.gate.standing import in_words
+    from site_agent import standing_approvals
+    from site_agent.steward import Steward
+
+    if (like is None) == (coordinator is None):
+        raise InputError("Give either --like, or --coordinator with each --column.")
+    member, columns = open_member(home), column or []
+    if like is not None:
+        charter = Steward(member).find(like).charter
+        coordinator, columns = charter.coordinator, charter.study.columns + columns
+    methods = method or standing_approvals.USUAL_METHODS
+    terms = standing_approvals.terms_of(member, coordinator or "", columns, methods, until)
+    number = standing_approvals.give(member, terms, steward_of(member, by, sign_in), reason)
+    screen.say(f"Standing approval {number} covers {in_words(terms)}.")
+
+
+@app.command()
+def withdraw(
+    number: int, by: By = None, sign_in: SignIn = False, reason: Reason = None, home: Home = None
+) -> None:
+    """End one, and stop the answers that it allowed and that have not left yet."""
+    from site_agent import standing_approvals
+
+    steward = steward_of(member := open_member(home), by, sign_in)
+    stopped = standing_approvals.withdraw(member, number, steward, reason)
+    screen.say(f"Withdrew standing approval {number}. Answers stopped before they left: {stopped}.")
+
+
+@app.command("list")
+def list_standing(home: Home = None, as_json: Json = False) -> None:
+    """List all that were ever given."""
+    from audit.gate import standing
+
+    found = standing.given(open_member(home))
+    if as_json:
+        rows = [
+            {"number": e.seq, "state": state, "by": e.steward, "reason": e.reason}
+            | terms.model_dump(mode="json")
+            for e, terms, state in found
+        ]
+        screen.say_json({"standing": rows})
+    elif found:
+        table = [(e.seq, state, e.steward, standing.in_words(terms)) for e, terms, state in found]
+        screen.table(("Number", "State", "By", "Covers"), table)
+    else:
+        screen.say("No standing approval has been given.")

@@ -1,0 +1,27 @@
+"""Reading what a form sent, with errors in the form's words and not the command line's."""
+
+from flask import request
+
+from protocol.basics.errors import InputError
+from protocol.messages import LONGEST_TEXT, WHY_IN_WORDS, Explanation
+from site_agent import signatures
+
+
+def note(*, needed: bool = False) -> str | None:
+    """The steward's words for this site's log."""
+    text = " ".join(request.form.get("reason", "").split())
+    if len(text) > signatures.LONGEST_NOTE or (needed and not text):
+        raise InputError(f"Give a reason, in up to {signatures.LONGEST_NOTE:,} characters.")
+    return text or None
+
+
+def explanation(*, needed: bool = False) -> Explanation | None:
+    """The steward's words for the coordinator."""
+    why, text = request.form.get("why", ""), " ".join(request.form.get("text", "").split())
+    if not (why or text or needed):
+        return None
+    if why not in WHY_IN_WORDS or len(text) > LONGEST_TEXT:
+        raise InputError(
+            f"Choose what to tell the coordinator, and add at most {LONGEST_TEXT} characters."
+        )
+    return signatures.explanation(why, text)

@@ -1,0 +1,65 @@
+"""Signing in and out, and changing one's password."""
+
+from flask import Blueprint, abort, g, redirect, request, url_for
+from werkzeug import Response
+
+from audit.member import accounts
+from audit.member.accounts import ACCOUNT_ROLES, Account
+from disah.console.context import account, console, done, member, open_to, page
+from disah.console.guards import begin_session, end_session
+from protocol.basics.errors import InputError
+
+pages = Blueprint("sign_in", __name__)
+
+
+def _proven(name: str, password: str) -> Account:
+    address = request.remote_addr or ""
+    if console().settings.proxy:  # It adds the address that it saw, after any that were claimed.
+        address = request.headers.get("X-Forwarded-For", address).rpartition(",")[2].strip()
+    if not console().failures.allow(address):
+        abort(429, "There have been too many wrong passwords from here. Wait five minutes.")
+    found = accounts.sign_in(member(), name, password)
+    console().failures.forgive(address)
+    return found
+
+
+@pages.get("/sign-in")
+def form() -> Response | str:
+    return redirect(url_for("home")) if g.account else page("sign_in.html", error=None)
+
+
+@pages.post("/sign-in")
+def submit() -> Response | tuple[str, int]:
+    if g.account is None:
+        try:
+            begin_session(_proven(request.form["name"], request.form["password"]))
+        except InputError as error:
+            return page("sign_in.html", error=str(error)), 403
+    return redirect(url_for("home"), 303)
+
+
+@pages.post("/sign-out")
+@open_to(*ACCOUNT_ROLES)
+def sign_out() -> Response:
+    end_session()
+    return done("You have signed out.", "sign_in.form")
+
+
+@pages.get("/password")
+@open_to(*ACCOUNT_ROLES)
+def password() -> str:
+    return page("password.html", error=None, shortest=accounts.SHORTEST_PASSWORD)
+
+
+@pages.post("/password")
+@open_to(*ACCOUNT_ROLES)
+def change_password() -> Response | tuple[str, int]:
+    try:
+        if request.form["new"] != request.form["again"]:
+            raise InputError("The two new passwords differ. Type them again.")
+        holder = _proven(account().name, request.form["old"])
+        accounts.set_password(member(), holder.name, request.form["new"], holder.person)
+    except InputError as error:
+        return page("password.html", error=str(error), shortest=accounts.SHORTEST_PASSWORD), 400
+    begin_session(accounts.require(member(), holder.name))
+    return done("Your password is changed, and you are signed out everywhere else.", "home")

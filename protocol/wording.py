@@ -1,0 +1,116 @@
+"""A study, and the rules, in words for people who are not statisticians."""
+
+from protocol.messages import Rule
+from protocol.rounds import is_masked, plan
+from protocol.study import Covariate, Study
+from protocol.units import SECONDS, seconds_per
+
+Facts = list[tuple[str, str]]
+"""Labels, each with its text."""
+
+NOT_GIVEN = "Not given"
+RULE_NAMES: dict[Rule, str] = {
+    "min_patients": "Enough patients",
+    "min_events": "Enough events",
+    "min_risk_set": "Enough still followed",
+    "min_exits": "No small steps",
+    "rare_category": "No small group",
+    "dominance": "Nobody stands out",
+    "overlap": "Safe beside earlier studies",
+    "scope": "Allowed by the policy",
+}
+RULE_MEANINGS: dict[Rule, str] = {
+    "min_patients": "There are enough patients to hide among.",
+    "min_events": "The figures do not describe just a few patients who had the outcome.",
+    "min_risk_set": "No total covers just a few patients who are still being followed.",
+    "min_exits": "No two totals differ by just a few patients.",
+    "rare_category": "No group has just a few patients, or just a few with the outcome.",
+    "dominance": "No patient's values are so unusual that the totals would show them.",
+    "overlap": "Comparing this with earlier answers does not narrow anyone down to a few.",
+    "scope": "The coordinator, the method and the columns are ones that the site allows.",
+}
+VERDICTS = {
+    "pass": "Passed",
+    "fail": "Failed",
+    "waived": "Waived",
+    "excused": "Excused by masking",
+    "blurred": "Passed with noise",
+    "deferred": "Left to the masked round",
+    "not-applicable": "Does not apply",
+}
+METHODS = {
+    "stratified": "one set of totals from each hospital",
+    "unstratified": "totals from each hospital as follow-up goes on, for small groups of patients",
+    "odach": "a Cox model, from each hospital's own fit",
+}
+
+
+def span(length: float, unit: str) -> str:
+    """Such as "1,826 days (about 5 years)"."""
+    text, seconds = f"{length:,.10g} {unit}", length * (seconds_per(unit) or 0)
+    for larger, least in (("year", 0.99), ("month", 2.9), ("day", 3)):
+        if seconds >= least * SECONDS[larger] > least * (seconds_per(unit) or 0):
+            count = f"{seconds / SECONDS[larger]:.1f}".removesuffix(".0")
+            return f"{text} (about {count} {larger}{'' if count == '1' else 's'})"
+    return text
+
+
+def covariate(spec: Covariate) -> str:
+    """What kind of value a column holds."""
+    if spec.type == "flag":
+        return "yes or no"
+    if spec.levels:
+        return f"one of {', '.join(spec.levels)}"
+    limits = f" from {spec.range[0]:g} to {spec.range[1]:g}" if spec.range else ""
+    return f"a number{limits}{f', in {spec.unit}' if spec.unit else ''}"
+
+
+def who_and_why(study: Study) -> Facts:
+    """What the coordinator says of a study. Nothing checks it."""
+    return [
+        ("Purpose", study.purpose),
+        ("Investigator", study.investigator or NOT_GIVEN),
+        ("Contact", study.contact or NOT_GIVEN),
+        ("Ethics reference", study.ethics or NOT_GIVEN),
+    ]
+
+
+def definition(study: Study) -> Facts:
+    """Which patients, for how long, and by what method."""
+    outcome = study.outcome
+    event = f"The column '{outcome.event}'"
+    if outcome.event_value:
+        event += f", where it is {' or '.join(outcome.event_value)}"
+    if outcome.competing_value:
+        event += f"; {' or '.join(outcome.competing_value)} ends follow-up without it"
+    length = f"the first {span(study.horizon, study.time_unit)}" if study.horizon else "all of it"
+    method = "; then ".join(f"{name}: {METHODS[name]}" for name in study.methods)
+    facts = [
+        ("Patients", "Everyone in the site's data who has a value in every column used"),
+        ("Outcome", event),
+        ("Follow-up", f"The column '{outcome.time}', in {study.time_unit}: {length}"),
+        ("Method", method[0].upper() + method[1:]),
+        ("Masking", "Yes: only totals over all hospitals can be read" if study.masked else "No"),
+    ]
+    if study.holdout:
+        facts.append(("Set aside", f"{study.holdout:.0%} of the patients, to test the model on"))
+    if study.min_cell:
+        facts.append(
+            ("Smallest count", f"It asks for {study.min_cell}; a site's own may be higher")
+        )
+    if study.min_sites:
+        facts.append(("Hospitals needed", f"It goes ahead with {study.min_sites} or more"))
+    if not study.blur:
+        facts.append(("Noise", "It asks for exact figures or a refusal (blur = false)"))
+    return facts
+
+
+def columns(study: Study) -> Facts:
+    """Each column besides the outcome's, with what it holds."""
+    return [(name, covariate(spec)) for name, spec in study.covariates.items()]
+
+
+def passed_on(study: Study) -> str:
+    """What the other sites learn of a site's answers."""
+    parts = [step.passed_on for step in plan(study) if not is_masked(study, step)]
+    return "; ".join(dict.fromkeys(["the joint result", *filter(None, parts)]))
