@@ -139,9 +139,8 @@ def _readers(member: Member, study: Study, charter: Charter | None) -> Facts:
     sees = "What is masked, only as a total over all hospitals" if study.masked else "All of it"
     passed_on = wording.passed_on(study)
     facts = [(charter.coordinator if charter else "The coordinator", sees)]
-    if others or not charter:
-        names = f" ({', '.join(sorted(others))})" if others else ""
-        facts.append(("The other sites", f"The coordinator passes on to them{names}: {passed_on}"))
+    names = f" ({', '.join(sorted(others)) or 'none in this study'})" if others or charter else ""
+    facts.append(("The other sites", f"The coordinator passes on to them{names}: {passed_on}"))
     return [
         *facts,
         ("Anyone else", "Whatever they publish of that. The broker can read none of it"),
