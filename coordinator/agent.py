@@ -1,6 +1,5 @@
 """The coordinator's role: take in answers, and move each study on when its round is complete."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -38,7 +37,7 @@ from protocol.masking.masks import MasksRemainError
 from protocol.messages import Cause, Notice, Refusal, Role
 from protocol.results import Conclusion, Provenance
 from protocol.revisions import FIRST, SKIPPED_COX_ROUNDS
-from protocol.rounds import Answer, Round, is_masked, is_optional, plan
+from protocol.rounds import ROBUST, Answer, Round, is_masked, is_optional, plan
 from protocol.wire import iso, parse
 
 _UNSOUND = MasksRemainError, OutOfRangeError, ValidationError, np.linalg.LinAlgError, Rejected
@@ -172,7 +171,9 @@ class CoordinatorAgent:
             with self._member.transaction(), np.errstate(all="ignore"):
                 self._advance(study)
         except NoFitError as error:
-            self._studies.end(study, "singular", self._pool(study).explain(error), "singular-model")
+            self._studies.end(
+                study, "singular", self._studies.pool(study).explain(error), "singular-model"
+            )
         except RefusedError as error:
             self._studies.end(study, "refused", str(error), "unsound-totals")
         except InputError as error:
@@ -185,25 +186,20 @@ class CoordinatorAgent:
             )
             self._studies.end(study, "failed", note, "unsound-totals")
 
-    def _pool(self, study: Coordinated) -> Pool:
-        def answers(step: Round) -> Iterator[tuple[str, Answer]]:
-            for site, message in study.progress.answers.get(step.name, {}).items():
-                yield site, parse(Answer, self._member.log.message(message).body)
-
-        start = np.array(study.progress.cox_start) if study.progress.borrowed_start else None
-        return Pool(study.charter.study, answers, cox_start=start)
-
     def _advance(self, study: Coordinated) -> None:
         progress, definition = study.progress, study.charter.study
-        pool, steps = self._pool(study), plan(definition)
+        pool, steps = self._studies.pool(study), plan(definition)
         if progress.round == len(steps):
             self._finish(study, pool)
             return
         if steps[progress.round - 1] is pool.last_of_method:
             _ = pool.fit  # Ask for nothing more if there can be no result.
         step = steps[progress.round]
-        if is_optional(definition, steps[progress.round - 1]) and not _goes_on(study, pool, step):
-            self._without_cox(study, pool)
+        has_failed = is_optional(definition, steps[progress.round - 1]) and not _goes_on(
+            study, pool, step
+        )
+        if has_failed or (step is ROBUST and pool.blurs):  # Exact residuals would undo the noise.
+            self._skip_optional(study, pool)
             return
         question = pool.question(step)
         if isinstance(question, CoxStart):
@@ -218,7 +214,7 @@ class CoordinatorAgent:
         sites = [pool.cox.lead] if step.lead_only else progress.sites
         self._studies.ask(study, question, sites, joins, _basis(study, pool.basis(step)))
 
-    def _without_cox(self, study: Coordinated, pool: Pool) -> None:
+    def _skip_optional(self, study: Coordinated, pool: Pool) -> None:
         """Go straight to the validation, at the sites that are still there and can skip rounds."""
         progress, steps = study.progress, plan(study.charter.study)
         silent = progress.awaited(study.charter)
@@ -254,6 +250,12 @@ class CoordinatorAgent:
         content = "the result: coefficients, their covariance, and counts"
         if result.meta:
             content += "; also each site's own fit"
+        if result.characteristics:
+            content += "; also the description of the patients" + (
+                "" if result.masked else ", by site"
+            )
+        if result.windows:
+            content += "; also the fit in each period"
         if result.definition.holdout:
             content += "; also each site's validation metrics"
         sites = [site for site in progress.sites if site in member.roster.active]
@@ -272,7 +274,7 @@ class CoordinatorAgent:
 
 
 def _goes_on(study: Coordinated, pool: Pool, step: Round) -> bool:
-    """Whether all have answered a round of the Cox model, and the next question follows."""
+    """Whether all have answered an optional round, and the next question follows."""
     if study.progress.asked.keys() != study.progress.answered(study.charter).keys():
         return False
     try:

@@ -8,6 +8,9 @@ from itertools import compress
 
 import numpy as np
 
+from coordinator.constancy import windows
+from coordinator.descriptions import descriptions
+from coordinator.inference import coefficients, estimates
 from coordinator.notes import notes
 from coordinator.pool import Pool, total_of
 from hazards.meta import Meta
@@ -18,8 +21,6 @@ from protocol.messages import Rule
 from protocol.results import (
     Absence,
     BlurredSite,
-    Coefficient,
-    Estimates,
     Heterogeneity,
     MetaAnalysis,
     MetaTerm,
@@ -35,19 +36,6 @@ WHY_BLURRED = "exact sums could have been set against an earlier release to sing
 def versions() -> dict[str, str]:
     python = platform.python_version()
     return {"disah": metadata.version("disah"), "python": python, "numpy": np.__version__}
-
-
-def coefficients(terms: Sequence[str], fit: Fit) -> tuple[Coefficient, ...]:
-    table = np.column_stack([fit.estimate, fit.se, fit.ci_low, fit.ci_high, fit.p]).tolist()
-    return tuple(
-        Coefficient(term=term, estimate=estimate, se=se, ci_low=low, ci_high=high, p=p)
-        for term, (estimate, se, low, high, p) in zip(terms, table, strict=True)
-    )
-
-
-def estimates(terms: Sequence[str], fit: Fit) -> Estimates:
-    covariance = tuple(map(tuple, fit.covariance.tolist()))
-    return Estimates(coefficients=coefficients(terms, fit), covariance=covariance)
 
 
 def _meta_analysis(terms: Sequence[str], meta: Meta, sites: Sequence[SiteResult]) -> MetaAnalysis:
@@ -126,6 +114,9 @@ def conclude(
         meta=_meta_analysis(study.terms, pool.meta, with_fits) if pool.meta else None,
         cox=estimates(study.terms, pool.cox_beside) if isinstance(pool.cox_beside, Fit) else None,
         blurred=tuple(_blurred_sites(pool)),
+        variance="robust" if pool.is_robust else "model",
+        windows=windows(pool),
+        **descriptions(pool),
         definition=study,
         provenance=provenance,
     )

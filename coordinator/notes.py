@@ -2,11 +2,14 @@
 
 from collections.abc import Collection, Iterator, Sequence
 
+from coordinator import constancy
 from coordinator.pool import Pool
 from hazards.odach import POOR
 from hazards.solver import FEW_EVENTS
+from protocol.coefficients import Coefficient
 from protocol.messages import Rule
-from protocol.results import Coefficient, StudyResult, blurring_note
+from protocol.results import StudyResult, blurring_note
+from protocol.rounds import extras
 
 BORROWED_START = (
     "The Cox model started from the value of an earlier opening of this study, as sites give "
@@ -18,6 +21,9 @@ def notes(result: StudyResult, pool: Pool, waived: Collection[Rule] = ()) -> Ite
     """`result` is as it will be shown; for `disah fit`, that may be a part of what `pool` gives."""
     if result.blurred:
         yield blurring_note(result)
+    yield from _of_windows(result, pool)
+    yield from _of_variance(result, pool)
+    yield from _of_description(result, pool)
     yield from _of_patients(result, pool)
     yield from _of_sites(result)
     yield from _of_few_events(result, pool)
@@ -25,6 +31,50 @@ def notes(result: StudyResult, pool: Pool, waived: Collection[Rule] = ()) -> Ite
     yield from _of_cox(result, pool)
     if waived:
         yield f"A site's steward waived {', '.join(sorted(waived))}."
+
+
+def _lacking(pool: Pool) -> str:
+    """Once a round that a study can do without has failed, the later ones are not asked."""
+    step = next(filter(pool.missing, extras(pool.study)))
+    return f"{', '.join(pool.missing(step))} did not answer the round '{step.name}'"
+
+
+def _of_windows(result: StudyResult, pool: Pool) -> Iterator[str]:
+    if result.windows is None:
+        if pool.study.windows:
+            yield f"There are no estimates by period, and no test of constancy: {_lacking(pool)}."
+        return
+    if text := constancy.warning(result.windows):
+        yield text
+    for number, period in enumerate(result.windows.periods, 1):
+        if not period.coefficients:
+            yield f"Period {number} does not determine the model, and is left out of the tests."
+        if period.blurred:
+            yield (
+                f"The sums of {', '.join(period.blurred)} for period {number} were blurred with "
+                "random noise. That period's intervals include it, and its count is approximate."
+            )
+
+
+def _of_variance(result: StudyResult, pool: Pool) -> Iterator[str]:
+    if pool.study.variance == "robust" and result.variance != "robust":
+        why = "robust ones cannot be had from blurred sums" if result.blurred else _lacking(pool)
+        yield f"WARNING: the standard errors are model-based, not robust as was asked: {why}."
+
+
+def _of_description(result: StudyResult, pool: Pool) -> Iterator[str]:
+    if not pool.study.describe:
+        return
+    if result.characteristics is None or result.characteristics.overall is None:
+        yield f"There is no description of all the patients: {_lacking(pool)}."
+    elif any(
+        None in (group.patients, group.rate, *group.covariates.values())
+        for group in result.characteristics.every()
+    ):
+        yield (
+            "Parts of the description are withheld, and so are their totals: they would give away "
+            "a small count, or undo the noise on a site's sums."
+        )
 
 
 def _of_patients(result: StudyResult, pool: Pool) -> Iterator[str]:
@@ -40,7 +90,7 @@ def _of_patients(result: StudyResult, pool: Pool) -> Iterator[str]:
     if result.dropped:
         yield f"Rows dropped for a missing value: {result.dropped:,}."
     if result.dropped is None:
-        yield "Rows were dropped for a missing value; a site withheld its small count of them."
+        yield "Rows were dropped for a missing value; a site withheld how many."
     if uneven := [site for site, caveats in pool.caveats.items() if caveats.uneven_drops]:
         where = "" if result.method == "pooled" else f" at {', '.join(uneven)}"
         yield (

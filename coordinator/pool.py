@@ -5,6 +5,7 @@ number of sites, and the order of arrival changes no digit.
 """
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -12,13 +13,14 @@ import numpy as np
 
 from coordinator.cox_pool import CoxPool, as_fit
 from hazards import blur, meta, unstratified
-from hazards.arrays import Floats
+from hazards.arrays import Flags, Floats
 from hazards.estimator import Sums
-from hazards.solver import SMALLEST_EIGENVALUE, Fit, NoFitError
+from hazards.solver import SMALLEST_EIGENVALUE, Fit, NoFitError, invert, solve
 from hazards.sparsity import Guarded, guarded
 from protocol import rounds
 from protocol.figures import (
     LARGEST_GRID,
+    Coefficients,
     Counted,
     CoxStart,
     Masked,
@@ -27,6 +29,7 @@ from protocol.figures import (
     Nothing,
     Packed,
     Question,
+    Residuals,
     RiskSets,
     SiteSums,
     Times,
@@ -78,14 +81,20 @@ class Pool:
                 raise TypeError("an answer of the wrong kind was admitted")
             yield site, answer.values
 
-    def _totals(self, step: Round, kind: type[V], grid: int | None = None) -> Iterator[V]:
+    def totals(self, step: Round, kind: type[V], grid: int | None = None) -> Iterator[V]:
         """Each site's figures or, in a masked study, their total alone."""
         if not self.study.masked:
             yield from (values for _, values in self.values(step, kind))
             return
         answers: Iterator[tuple[str, Masked | Packed]] = self.values(step, Masked, Packed)
-        if isinstance(total := unmask((values for _, values in answers), self.study, grid), kind):
+        total = unmask((values for _, values in answers), self.study, grid, kind)
+        if isinstance(total, kind):
             yield total
+
+    def missing(self, step: Round) -> list[str]:
+        """The sites of the fit that have not answered a later round."""
+        answered = {site for site, _ in self.answers(step)}
+        return [site for site, _ in self.answers(self.last_of_method) if site not in answered]
 
     @cached_property
     def grid(self) -> Floats:
@@ -101,7 +110,7 @@ class Pool:
     @cached_property
     def risk_sets(self) -> RiskSets:
         counts, sums = np.zeros(len(self.grid)), np.zeros((len(self.grid), len(self.study.terms)))
-        for part in self._totals(rounds.RISK_SETS, RiskSets, len(self.grid)):
+        for part in self.totals(rounds.RISK_SETS, RiskSets, len(self.grid)):
             counts += part.counts
             sums += part.sums
         return RiskSets(counts=counts, sums=sums)
@@ -111,9 +120,12 @@ class Pool:
         return unstratified.pooled_means(self.risk_sets.counts, self.risk_sets.sums)
 
     @cached_property
-    def _sums(self) -> tuple[Sums, Counted]:
+    def sums(self) -> tuple[Sums, Counted]:
+        return self.sums_of(self.last_of_method)
+
+    def sums_of(self, step: Round) -> tuple[Sums, Counted]:
         total, counts = None, []
-        for part in self._totals(self.last_of_method, SiteSums):
+        for part in self.totals(step, SiteSums):
             sums = Sums(part.a, part.d, part.b)
             total = sums if total is None else total + sums
             counts.append(total_counts([part]))
@@ -125,7 +137,7 @@ class Pool:
     def counts(self) -> Counted:
         if self.study.method == "odach":
             return total_counts(list(self.cox.own.values()))
-        return self._sums[1]
+        return self.sums[1]
 
     @cached_property
     def caveats(self) -> Mapping[str, Caveats]:
@@ -136,24 +148,54 @@ class Pool:
     def gaps(self) -> Floats:
         """For each term, how far apart its two values are; 0 if no site has it so."""
         gaps = np.zeros(len(self.study.terms))
-        for name, columns in self.study.slices().items():
+        for name, columns in self.study.design.blocks().items():
             told = max((one.gaps.get(name, 0) for one in self.caveats.values()), default=0)
-            gaps[columns] = 1 if self.study.covariates[name].categories else told
+            gaps[columns] = 1 if self.study.design.is_counted(name) else told
         return gaps * self._is_guarded
 
-    def _solved(self, sums: Sums, events: int | None, *, blurred: bool) -> Guarded:
-        noise: Floats | float = 0.0
-        if self.study.method == "unstratified":
-            noise = unstratified.rounding_noise(self.grid, self.risk_sets.counts, self.means)
+    @cached_property
+    def _at_zero(self) -> Flags:
+        """The terms that interact with a number, and so stand for their effect where it is 0."""
+        design, found = self.study.design, np.zeros(len(self.study.terms), dtype=bool)
+        for pair in design.interactions:
+            for own, other in (pair, pair[::-1]):
+                found[design.blocks()[own]] |= not design.is_counted(other)
+        return found
+
+    @cached_property
+    def rounding_noise(self) -> Floats | float:
+        if self.study.method != "unstratified":
+            return 0.0
+        return unstratified.rounding_noise(self.grid, self.risk_sets.counts, self.means)
+
+    def solved(self, sums: Sums, events: int | None, *, blurred: bool) -> Guarded:
         smallest = blur.SINGULAR_WHEN_ROUNDED if blurred else SMALLEST_EIGENVALUE
-        return guarded(sums, self.gaps, events, noise, smallest)
+        gaps = self.gaps
+        if self._at_zero.any():
+            # Such a term is nearly collinear with its product, which says nothing of how many
+            # events lie on its rarer side. This takes the collinearity out again.
+            inflation = np.diag(invert(sums.a, self.rounding_noise, smallest)) * np.diag(sums.a)
+            gaps = np.where(self._at_zero, gaps / np.sqrt(inflation), gaps)
+        return guarded(sums, gaps, events, self.rounding_noise, smallest)
+
+    @cached_property
+    def is_robust(self) -> bool:
+        """Whether the robust variance was asked for, and every site gave its part."""
+        return self.study.variance == "robust" and not self.missing(rounds.ROBUST)
 
     @cached_property
     def fit(self) -> Fit:
+        if not self.is_robust:
+            return self.model_fit
+        b = np.sum([part.b for part in self.totals(rounds.ROBUST, Residuals)], axis=0)
+        return replace(self.model_fit, covariance=solve(replace(self.sums[0], b=b)).covariance)
+
+    @cached_property
+    def model_fit(self) -> Fit:
         if self.study.method == "odach":
             return self.cox.fit
         try:
-            return self._solved(self._sums[0], self.counts.events, blurred=bool(self.blurs)).fit
+            return self.solved(self.sums[0], self.counts.events, blurred=bool(self.blurs)).fit
         except NoFitError as error:
             if not self.blurs:
                 raise
@@ -184,7 +226,7 @@ class Pool:
         """About how much each such site's noise widens each interval, as a share."""
         if not self.blurs:
             return {}
-        shares = blur.widening(self._sums[0], self.counts.patients, list(self.blurs.values()))
+        shares = blur.widening(self.sums[0], self.counts.patients, list(self.blurs.values()))
         return dict(zip(self.blurs, shares, strict=True))
 
     @cached_property
@@ -194,7 +236,7 @@ class Pool:
             for site, values in self.values(rounds.SUMS, SiteSums):
                 sums = Sums(values.a, values.d, values.b)
                 try:
-                    fits[site] = self._solved(sums, values.events, blurred=site in self.blurs)
+                    fits[site] = self.solved(sums, values.events, blurred=site in self.blurs)
                 except NoFitError as error:
                     fits[site] = error
         return fits
@@ -230,8 +272,7 @@ class Pool:
         """The fit that `with_cox` asks for, or why there is none."""
         if not self.study.with_cox:
             return None
-        sites = [site for site, _ in self.answers(self.last_of_method)]
-        if missing := [site for site in sites if site not in self.cox.own]:
+        if missing := self.missing(rounds.COX_FIT):
             return f"{', '.join(missing)} refused its rounds, or did not answer."
         try:
             return self.cox.fit
@@ -261,4 +302,5 @@ _QUESTIONS: Mapping[Round, Callable[[Pool], Question]] = {
     rounds.COX_SLOPE: lambda pool: CoxStart(start=pool.cox.start),
     rounds.COX_SURROGATE: lambda pool: pool.cox.totals,
     rounds.VALIDATION: _models,
+    rounds.ROBUST: lambda pool: Coefficients(estimate=pool.model_fit.estimate),
 }

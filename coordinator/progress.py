@@ -6,7 +6,7 @@ from typing import Any, Literal, Self
 from pydantic import Field
 
 from protocol.basics.errors import Rejected
-from protocol.figures import Masked, Packed, RiskSets, Scores
+from protocol.figures import Description, Masked, Packed, RiskSets, Scores
 from protocol.masking.joins import open_join
 from protocol.masking.masks import masked_numbers
 from protocol.messages import Charter, Message, Notice, Refusal, Rule
@@ -116,7 +116,11 @@ def with_answer(
         raise Rejected("wrong-shape")
     values.check(len(study.terms), progress.grid)
     if isinstance(values, Masked | Packed):
-        masked_numbers(values, study, progress.grid if step.answer is RiskSets else None)
+        masked_numbers(
+            values, study, progress.grid if step.answer is RiskSets else None, step.answer
+        )
+    if isinstance(values, Description):
+        values.check_layout(study)
     if isinstance(values, Scores) and any(
         len(model.auc) != len(study.auc_times) for model in values.validation
     ):
@@ -127,7 +131,7 @@ def with_answer(
         if not (study.blur and step.blurrable):
             raise Rejected("wrong-shape")
         answer.blur.check(len(study.terms))
-    if answer.caveats and not answer.caveats.gaps.keys() <= study.covariates.keys():
+    if answer.caveats and not answer.caveats.gaps.keys() <= study.design.blocks().keys():
         raise Rejected("wrong-shape")
     if answer.min_cell < (study.min_cell or 1):
         raise Rejected("small-count")

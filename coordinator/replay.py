@@ -135,7 +135,7 @@ def _first_difference(claimed: Any, again: Any, place: str, scale: float = 0.0) 
         scales: dict[str, Any] = dict.fromkeys(
             ("estimate", "ci_low", "ci_high"), again.get("se", 0.0)
         )
-        scales |= dict.fromkeys(("p", "q", "i2"), 1.0)
+        scales |= dict.fromkeys(("p", "q", "i2", "chi_squared"), 1.0)
         scales["tau2"] = (again.get("random_effects") or {}).get("se", 0.0) ** 2
         keys = [key for key in again if key not in ("note", "notes")]
         pairs = [(f"{place}.{k}", claimed[k], again[k], scales.get(k, 0.0)) for k in keys]

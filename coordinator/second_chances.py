@@ -95,7 +95,7 @@ def earlier_cox_start(studies: Studies, study: Coordinated) -> tuple[float, ...]
     """
 
     def model(one: Study) -> object:
-        return one.terms, one.outcome, one.horizon, one.time_unit
+        return one.design.term_keys, one.eligibility, one.outcome, one.horizon, one.time_unit
 
     sites = study.progress.sites
     for earlier in reversed(studies.all()):

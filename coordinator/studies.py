@@ -1,14 +1,17 @@
 """The studies that a member coordinates: opening them, finding them, and ending them."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from audit.gate.gate import Gate
 from audit.gate.rules.totals import Basis
 from audit.log.entries import Person
 from audit.mail.peers import reads, revision_of_peer
 from audit.member.folder import Member
+from coordinator.pool import Pool
 from coordinator.progress import Progress, Status, can_do_without, fewest_sites
 from protocol.basics.diagnostics import diagnostics
 from protocol.basics.errors import InputError
@@ -18,9 +21,9 @@ from protocol.identity import Signed
 from protocol.messages import Cause, Charter, End, Ending, is_chosen
 from protocol.results import Absence
 from protocol.revisions import FIRST, NOTICES
-from protocol.rounds import Request, round_of
+from protocol.rounds import Answer, Request, Round, round_of
 from protocol.study import FEWEST_MASKED_SITES, LONGEST_WAIT, MOST_SITES, Study, seconds_allowed
-from protocol.wire import parse_own, sha256
+from protocol.wire import parse, parse_own, sha256
 
 
 @dataclass(frozen=True)
@@ -80,6 +83,16 @@ class Studies:
             cause = "names several open studies" if found else "has already ended"
             raise InputError(f"'{choice}' {cause}. Take an id from `disah study status`.")
         return found[0]
+
+    def pool(self, study: Coordinated) -> Pool:
+        """Of the answers that count so far."""
+
+        def answers(step: Round) -> Iterator[tuple[str, Answer]]:
+            for site, message in study.progress.answers.get(step.name, {}).items():
+                yield site, parse(Answer, self._member.log.message(message).body)
+
+        start = np.array(study.progress.cox_start) if study.progress.borrowed_start else None
+        return Pool(study.charter.study, answers, cox_start=start)
 
     def must_upgrade(self, study: Coordinated) -> list[str]:
         """The sites that, when last heard from, could not read all of this study's keys."""

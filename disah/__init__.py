@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from disah.estimates import Estimates, Result, load_result
     from disah.fits import additive_hazards, fit
     from disah.prediction import calibration, predict
+    from disah.refitting import refit
     from disah.rehearsal.runner import rehearse
     from disah.simulation import simulate
     from protocol.basics.errors import DisahError, InputError, RefusedError, VerificationError
@@ -27,6 +28,7 @@ __all__ = [
     "fit",
     "load_result",
     "predict",
+    "refit",
     "rehearse",
     "simulate",
 ]
@@ -35,6 +37,7 @@ _MODULES = {
     "disah.estimates": ("Estimates", "Result", "load_result"),
     "disah.fits": ("additive_hazards", "fit"),
     "disah.prediction": ("calibration", "predict"),
+    "disah.refitting": ("refit",),
     "disah.rehearsal.runner": ("rehearse",),
     "disah.simulation": ("simulate",),
     "protocol.basics.errors": ("DisahError", "InputError", "RefusedError", "VerificationError"),

@@ -9,12 +9,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from coordinator.conclusion import coefficients
+from coordinator.inference import coefficients, joint_tests
 from coordinator.notes import few_events_note
+from coordinator.pool import Pool
 from hazards.solver import Fit
 from protocol.basics.errors import InputError, Rejected
 from protocol.basics.files import read_text, write_file
-from protocol.results import Coefficient, StudyResult, result_json
+from protocol.coefficients import Coefficient
+from protocol.results import StudyResult, result_json
+from protocol.sections import Test
 from protocol.wire import parse
 
 LARGEST_RESULT = 128 << 20
@@ -48,10 +51,16 @@ def _summary(rows: Sequence[Coefficient]) -> pd.DataFrame:
     return pd.DataFrame(records, columns=columns).set_index("term")
 
 
+def _tests(tests: Sequence[Test]) -> pd.DataFrame:
+    frame = pd.DataFrame([test.model_dump() for test in tests], columns=list(Test.model_fields))
+    return frame.set_index("name")
+
+
 class Result(Estimates):
     """A study's result. With the method odach, `estimate` holds log hazard ratios."""
 
-    def __init__(self, content: StudyResult) -> None:
+    def __init__(self, content: StudyResult, source: Pool | Path | None = None) -> None:
+        self._source = source
         terms = [coefficient.term for coefficient in content.coefficients]
         estimate = np.array([coefficient.estimate for coefficient in content.coefficients])
         covariance = np.array(content.covariance).reshape(len(terms), len(terms))
@@ -114,6 +123,47 @@ class Result(Estimates):
         columns = ["site", "model", "metric", "time", "value", "ci_low", "ci_high"]
         return pd.DataFrame(rows, columns=columns)
 
+    def joint_tests(self) -> pd.DataFrame:
+        """Wald's test of each covariate that has several terms; and those that a refit asked
+        for."""
+        asked = self._content.refit.tests if self._content.refit else ()
+        return _tests([*joint_tests(self._content), *asked])
+
+    def windows(self) -> pd.DataFrame:
+        """The fit in each period, by its start and the term. Empty without `windows`."""
+        periods = self._content.windows.periods if self._content.windows else ()
+        pairs = [(period, row) for period in periods for row in period.coefficients]
+        frame = _summary([row for _, row in pairs]).reset_index()
+        frame = frame.assign(
+            start=[p.start for p, _ in pairs], end=[p.end or np.inf for p, _ in pairs]
+        )
+        return frame.set_index(["start", "term"])
+
+    def constancy(self) -> pd.DataFrame:
+        """For each covariate, and last for all: the test that it is the same in every period."""
+        found = self._content.windows
+        return _tests([*found.tests, *filter(None, [found.overall])] if found else [])
+
+    def unadjusted(self) -> pd.DataFrame:
+        """Each covariate by itself, if a refit asked for that."""
+        return _summary(self._content.refit.unadjusted if self._content.refit else ())
+
+    def contrasts(self) -> pd.DataFrame:
+        """Those that a refit asked for."""
+        return _summary(self._content.refit.contrasts if self._content.refit else ())
+
+    def lasso(self) -> pd.DataFrame:
+        """A refit's lasso path, by penalty. `attrs["chosen"]` is the best penalty, or None."""
+        if (path := self._content.refit.lasso if self._content.refit else None) is None:
+            return pd.DataFrame(columns=self.terms)
+        frame = pd.DataFrame(path.estimates, pd.Index(path.penalties, name="penalty"), self.terms)
+        frame.attrs["chosen"] = None if path.chosen is None else path.penalties[path.chosen]
+        return frame
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy, or a pickle, is without the answers behind it."""
+        return self.__dict__ | {"_source": None if isinstance(self._source, Pool) else self._source}
+
     def to_dict(self) -> dict[str, Any]:
         """The content of result.json."""
         return self._content.model_dump(mode="json")
@@ -129,6 +179,11 @@ class Result(Estimates):
 
 def content_of(result: Result) -> StudyResult:
     return result._content
+
+
+def source_of(result: Result) -> Pool | Path | None:
+    """Where its answers are, for a refit: in memory, or in a rehearsal's coordinator."""
+    return result._source
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:

@@ -22,7 +22,7 @@ from hazards.sparsity import gap_of, guarded
 from protocol.basics.errors import InputError
 from protocol.figures import Counted
 from protocol.results import Provenance, SiteResult, StudyResult
-from protocol.rounds import METHODS, Answer, Round
+from protocol.rounds import DESCRIBE, METHODS, Answer, Round, extras
 from protocol.study import Study
 from site_agent.preparation import split
 from site_agent.responders import respond
@@ -99,15 +99,20 @@ def additive_hazards(
         raise InputError(error.explain(terms)) from None
 
 
-def in_memory(study: Study, sites: Mapping[str, Evidence]) -> Pool:
-    """Run a method's rounds with the sites' and the coordinator's own code, and no transport."""
+def in_memory(
+    study: Study, sites: Mapping[str, Evidence], described: Mapping[str, Evidence] | None = None
+) -> Pool:
+    """Run a method's rounds with the sites' and the coordinator's own code, and no transport.
+
+    `described` are the sites to describe, if not those of the fit.
+    """
     answered: dict[Round, dict[str, Answer]] = {}
 
     def answers(step: Round) -> Iterator[tuple[str, Answer]]:
         return iter(answered.get(step, {}).items())
 
     pool = Pool(study, answers)
-    for step in METHODS[study.method]:
+    for step in (*METHODS[study.method], *extras(study)):
         question = pool.question(step)
         answered[step] = {
             name: Answer(
@@ -115,15 +120,20 @@ def in_memory(study: Study, sites: Mapping[str, Evidence]) -> Pool:
                 values=respond(step, study, evidence, question),
                 caveats=caveats_for(study, step, evidence),
             )
-            for name, evidence in sites.items()
+            for name, evidence in (described if described and step is DESCRIBE else sites).items()
             if not step.lead_only or name == pool.cox.lead
         }
     return pool
 
 
 def merged(cohorts: Sequence[Cohort]) -> Cohort:
-    arrays = {name: np.concatenate([getattr(c, name) for c in cohorts]) for name in ARRAYS}
-    arrays["time"] = rounding.tied(arrays["time"], None)
+    names = [
+        n for n in (*ARRAYS, "entry", "stratum", "values") if getattr(cohorts[0], n) is not None
+    ]
+    arrays = {name: np.concatenate([getattr(c, name) for c in cohorts]) for name in names}
+    timed = [name for name in ("time", "entry") if name in arrays]
+    tied = rounding.tied(np.concatenate([arrays[name] for name in timed]), None)
+    arrays |= dict(zip(timed, np.split(tied, len(timed)), strict=True))
     rounding.level_out(arrays["x"])
     dropped, uneven = sum(c.dropped for c in cohorts), any(c.uneven_drops for c in cohorts)
     return Cohort(**arrays, dropped=dropped, uneven_drops=uneven)
@@ -145,20 +155,27 @@ def fit(
         raise InputError(f"The method must be one of {', '.join(get_args(FitMethod))}.")
     definition = load_study(study)
     chosen = method or ("pooled" if definition.method == "unstratified" else definition.method)
-    cohorts = {
-        site.name: split(cohort, definition.holdout)[0]
-        for site, cohort in read_cohorts(definition, load_sites(definition, data, settings))
-    }
+    try:
+        definition.check_method([chosen])
+    except ValueError as error:
+        raise InputError(f"{error}.") from None
+    sites = {}
+    for site, cohort in read_cohorts(definition, load_sites(definition, data, settings)):
+        fitted, held_out = split(cohort, definition.holdout)
+        sites[site.name] = Evidence(fitted, 1, held_out=held_out)
+    cohorts = {name: evidence.cohort for name, evidence in sites.items()}
     plain = {"method": "odach" if chosen == "odach" else "stratified"}
     local = definition.model_copy(update={**plain, "masked": False, "with_cox": False})
     strata = {"pooled": merged(list(cohorts.values()))} if chosen == "pooled" else cohorts
     try:
-        pool = in_memory(local, {name: Evidence(cohort, 1) for name, cohort in strata.items()})
+        pool = in_memory(
+            local, {name: Evidence(cohort, 1) for name, cohort in strata.items()}, sites
+        )
         result = conclude(pool, Provenance(versions=versions()))
     except NoFitError as error:
         raise InputError(error.explain(definition.terms, by_site=len(strata) > 1)) from None
     result = _as_method(result, chosen, cohorts).model_copy(update={"definition": definition})
-    return Result(result.model_copy(update={"notes": tuple(notes(result, pool))}))
+    return Result(result.model_copy(update={"notes": tuple(notes(result, pool))}), pool)
 
 
 def _as_method(result: StudyResult, method: str, cohorts: Mapping[str, Cohort]) -> StudyResult:

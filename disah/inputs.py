@@ -16,7 +16,8 @@ from protocol.basics.errors import InputError
 from protocol.basics.toml import from_mapping, read_toml
 from protocol.study import MOST_SITES, Study
 from protocol.wire import sha256
-from site_agent.data.cohort import Source, read_cohort
+from site_agent.data.cohort import read_cohort
+from site_agent.data.study_table import Source
 from site_agent.settings import DataSettings, SiteSettings
 
 PathLike = str | os.PathLike[str]

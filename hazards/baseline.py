@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hazards.arrays import Flags, Floats, tail_sums
+from hazards.follow_up import RiskSets
 
 
 @dataclass(frozen=True)
@@ -32,15 +33,19 @@ def totals_by_time(time: Floats, *values: Floats | Flags) -> list[Floats]:
     return [times, *(np.asarray(total, dtype=np.float64) for total in totals)]
 
 
-def additive_baseline(time: Floats, event: Flags, score: Floats) -> Baseline:
+def additive_baseline(
+    time: Floats, event: Flags, score: Floats, entry: Floats | None = None
+) -> Baseline:
     """Lin and Ying's estimate: Nelson-Aalen, less the integral of the risk set's mean score.
 
-    It is unconstrained, so it may fall, and be negative.
+    It is unconstrained, so it may fall, and be negative. With delayed entry, it ends where nobody
+    is at risk for the first time.
     """
-    times, exits, events, scores = totals_by_time(time, np.ones(len(time)), event, score)
-    at_risk = tail_sums(exits)
-    slope = -tail_sums(scores) / at_risk
-    return Baseline(times, np.cumsum(events / at_risk + slope * np.diff(times, prepend=0)), slope)
+    sets = RiskSets(time, entry)
+    known = np.cumprod(sets.size > 0).astype(bool)
+    events, slope = np.bincount(sets.last, event, len(sets.times)), -sets.means(score)
+    steps = events / np.maximum(sets.size, 1) + slope * sets.width
+    return Baseline(sets.times[known], np.cumsum(steps)[known], slope[known])
 
 
 def additive_risk(baseline: Baseline, score: Floats, by: float) -> Floats:

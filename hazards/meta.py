@@ -4,7 +4,6 @@ An additive fit's variance comes from its own events. So a site with none in a c
 all the weight, and sites with few pull the mean towards "fewer events". `sound_weights` mends both.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -13,6 +12,7 @@ import numpy as np
 from hazards.arrays import Flags, Floats, symmetric
 from hazards.solver import Fit
 from hazards.sparsity import Guarded
+from hazards.wald import chi_squared_tail
 
 FEWEST_EVENTS = 4.5
 """Behind a term, for a site's variance to be used as a weight. Five, as the count is
@@ -102,18 +102,7 @@ def combine(fits: Sequence[Fit], weights: Weights | None = None) -> Meta:
         weights=weights,
         q=q,
         df=df.tolist(),
-        q_p=np.array(list(map(_chi_squared_tail, q, df))),
+        q_p=np.array(list(map(chi_squared_tail, q, df))),
         i2=100 * excess / np.maximum(q, 1),
         tau2=tau2,
     )
-
-
-def _chi_squared_tail(value: float, df: int) -> float:
-    """P(X > value), by the finite series that holds for whole degrees of freedom."""
-    if df == 0 or value <= 0:
-        return 1.0
-    half = value / 2
-    tail = math.erfc(math.sqrt(half)) if df % 2 else 0.0
-    for power in np.arange(df % 2 / 2, df / 2):
-        tail += math.exp(power * math.log(half) - half - math.lgamma(power + 1))
-    return min(tail, 1.0)

@@ -1,5 +1,7 @@
 """Differences that are only the rounding of whatever computed a file, and would pass for real."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from hazards.arrays import Flags, Floats
@@ -11,12 +13,14 @@ SAME_VALUE = 1e-14
 """Relative. Spreadsheets keep 15 digits."""
 
 
-def tied(time: Floats, horizon: float | None) -> Floats:
-    """The times, with those that differ from each other or the horizon only by rounding made equal.
+def tied(time: Floats, horizon: float | None, windows: Sequence[float] = ()) -> Floats:
+    """The times, with those that differ only by rounding made equal: to each other, to the
+    horizon or to the end of a window.
 
     All others are unchanged to the bit.
     """
-    ordered = np.unique(time if horizon is None else np.append(time, horizon))
+    ends = [*windows, *([] if horizon is None else [horizon])]
+    ordered = np.unique(np.append(time, ends))
     median = ordered[len(ordered) // 2]
     near = np.flatnonzero(np.diff(ordered) <= SAME_TIME * np.maximum(ordered[1:], median))
     if not len(near):
@@ -27,7 +31,8 @@ def tied(time: Floats, horizon: float | None) -> Floats:
     for run in runs:
         short = float(f"{run[-1]:.9g}")  # So that sites agree on the value, where they can.
         is_near = abs(short - run[-1]) <= SAME_TIME * max(short, median)
-        values += [horizon if horizon in run else short if is_near else run[0]] * len(run)
+        end = next((end for end in ends if end in run), short if is_near else run[0])
+        values += [end] * len(run)
     rows, time = np.isin(time, ordered[places]), time.copy()
     time[rows] = np.array(values)[np.searchsorted(ordered[places], time[rows])]
     return time

@@ -7,12 +7,15 @@ import numpy as np
 from pydantic import Field
 
 from protocol.basics.errors import Rejected
+from protocol.description import counted_parts, layout
 from protocol.results import ModelName, Validation
+from protocol.study import Study
 from protocol.wire import Array, Bytes, Count, Model, unless_given
 
 LARGEST_GRID = 2_000_000
 
 Shapes = Mapping[str, str]
+Figure = Annotated[float, Field(ge=-1e100, le=1e100)]
 
 
 class Figures(Model):
@@ -186,6 +189,42 @@ class Scores(Figures):
     validation: Validation
 
 
+class Coefficients(Figures):
+    """The fitted hazard differences, at which the sites are to work out their residuals."""
+
+    kind: Literal["coefficients"] = "coefficients"
+    estimate: Array
+    shapes: ClassVar[Shapes] = {"estimate": "p"}
+
+
+class Residuals(Figures):
+    """The sum of squares and products of the patients' score residuals. It takes the place of B."""
+
+    kind: Literal["residuals"] = "residuals"
+    b: Array
+    shapes: ClassVar[Shapes] = {"b": "pp"}
+
+
+class Description(Figures):
+    """See `protocol.description`. A part that is withheld is None."""
+
+    kind: Literal["description"] = "description"
+    parts: Annotated[dict[str, tuple[Figure, ...] | None], Field(max_length=300)]
+
+    def check_layout(self, study: Study) -> None:
+        """Raises `Rejected` ("wrong-shape") unless it has the study's parts, and they could be
+        true."""
+        sizes = layout(study)
+        if list(self.parts) != list(sizes):
+            raise Rejected("wrong-shape")
+        for key, part in self.parts.items():
+            if part is not None and len(part) != sizes[key]:
+                raise Rejected("wrong-shape")
+        for key in counted_parts(study):
+            if any(count % 1 or not 0 <= count <= 1e12 for count in self.parts[key] or ()):
+                raise Rejected("wrong-shape")
+
+
 class Masked(Figures):
     kind: Literal["masked"] = "masked"
     data: Bytes
@@ -199,8 +238,20 @@ class Packed(Figures):
     data: Bytes
 
 
-Question = Nothing | Times | Means | CoxStart | CoxTotals | Models
-Values = Nothing | SiteSums | Times | RiskSets | CoxFit | CoxSlope | Scores | Masked | Packed
+Question = Nothing | Times | Means | CoxStart | CoxTotals | Models | Coefficients
+Values = (
+    Nothing
+    | SiteSums
+    | Times
+    | RiskSets
+    | CoxFit
+    | CoxSlope
+    | Scores
+    | Residuals
+    | Description
+    | Masked
+    | Packed
+)
 
 
 def grid_length(question: Question) -> int | None:

@@ -7,38 +7,14 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from protocol.basics.errors import Rejected
+from protocol.coefficients import Coefficient
 from protocol.messages import FromCoordinator, Rule
 from protocol.revisions import RESULT_KEYS
+from protocol.sections import BySite, Characteristics, Curve, Flow, Refit, Share, Windows
 from protocol.study import Study
-from protocol.wire import Checkpoint, Count, Hash, Model, Name
+from protocol.wire import Checkpoint, Count, Hash, Model, Name, unless_given
 
 ModelName = Literal["federated", "meta", "local", "cox"]
-Share = Annotated[float, Field(ge=0, le=1)]
-_Z_95 = statistics.NormalDist().inv_cdf(0.975)
-
-
-class Coefficient(Model):
-    term: str
-    estimate: float
-    se: float
-    ci_low: float
-    ci_high: float
-    p: float
-
-    @property
-    def is_score_type(self) -> bool:
-        """Whether few events lie behind it, so that its interval is wider than Wald's."""
-        rounding = 1e-14 * abs(self.estimate)
-        return self.ci_high - self.ci_low > 2 * _Z_95 * self.se * (1 + 1e-9) + rounding
-
-    @property
-    def z(self) -> float:
-        """The statistic that `p` is from. The variance grows linearly towards the nearer limit."""
-        if not self.is_score_type:
-            return self.estimate / self.se
-        reach = abs((self.ci_low if self.estimate > 0 else self.ci_high) - self.estimate)
-        growth = max((reach / _Z_95) ** 2 - self.se**2, 0) / reach
-        return self.estimate / math.sqrt(self.se**2 + growth * abs(self.estimate))
 
 
 class Estimates(Model):
@@ -158,6 +134,12 @@ class StudyResult(Model):
     meta: MetaAnalysis | None = None
     cox: Estimates | None = None
     blurred: tuple[BlurredSite, ...] = ()
+    variance: Literal["model", "robust"] = unless_given("model")
+    flow: BySite[Flow] | None = unless_given(None)
+    characteristics: Characteristics | None = unless_given(None)
+    curves: BySite[Curve] | None = unless_given(None)
+    windows: Windows | None = unless_given(None)
+    refit: Refit | None = unless_given(None)
     notes: tuple[str, ...] = ()
     definition: Study
     provenance: Provenance
@@ -170,6 +152,8 @@ class StudyResult(Model):
         tables = [m.coefficients for m in models] + [
             s.coefficients for s in self.sites if s.coefficients
         ]
+        periods = self.windows.periods if self.windows else ()
+        tables += [period.coefficients for period in periods if period.coefficients]
         sound = all([row.term for row in table] == terms for table in tables)
         sound &= all(row.se > 0 and row.ci_low < row.ci_high for table in tables for row in table)
         for model in models:
@@ -178,8 +162,25 @@ class StudyResult(Model):
         sound &= not self.meta or [one.term for one in self.meta.terms] in ([], terms)
         sound &= all(len(m.auc) == len(times) for s in self.sites for m in s.validation or ())
         sound &= all(list(site.widening) == terms for site in self.blurred)
-        if not sound:
+        if not (sound and self._sections_fit()):
             raise Rejected("wrong-shape")
+
+    def _sections_fit(self) -> bool:
+        study, sound = self.definition, True
+        for curve in self.curves.every() if self.curves else ():
+            columns = curve.at_risk, curve.estimate, curve.ci_low, curve.ci_high
+            sound &= {len(column) for column in columns} == {len(curve.times)} != {0}
+        for group in self.characteristics.every() if self.characteristics else ():
+            sound &= group.covariates.keys() == study.covariates.keys() and all(
+                one is None or tuple(one.counts or ()) == study.covariates[name].categories
+                for name, one in group.covariates.items()
+            )
+        if self.refit:
+            sound &= len(self.refit.estimate_as_read) == len(self.refit.read_as.terms)
+            sound &= {one.term for one in self.refit.unadjusted} <= set(study.terms)
+            rows = self.refit.lasso.estimates if self.refit.lasso else ()
+            sound &= all(len(row) == len(study.terms) for row in rows)
+        return sound
 
 
 def blurring_note(result: StudyResult) -> str:

@@ -11,7 +11,27 @@ FIRST = 1
 REVISION = 2
 """The latest that this version reads. docs/protocol.md lists what each adds."""
 
-STUDY_KEYS = dict.fromkeys(["blur", "competing_value", "investigator", "contact", "ethics"], 2)
+STUDY_KEYS = dict.fromkeys(
+    (
+        "blur",
+        "competing_value",
+        "investigator",
+        "contact",
+        "ethics",
+        "eligibility",
+        "entry",
+        "transform",
+        "knots",
+        "cuts",
+        "per",
+        "interactions",
+        "strata",
+        "variance",
+        "windows",
+        "describe",
+    ),
+    2,
+)
 RESULT_KEYS = {"blurred": 2, "meta.terms": 2}
 WITNESSES = NOTICES = 2
 """The header key `witnessed`. And the types `notice` and `roster`, with reasons and attempts."""

@@ -14,7 +14,7 @@ from protocol import figures
 from protocol.basics.errors import Rejected
 from protocol.identity import Signed
 from protocol.messages import RULES, FromCoordinator, Rule
-from protocol.study import MOST_SITES, MOST_TERMS, Method, MinCell, Positive, Study
+from protocol.study import MOST_SITES, MOST_TERMS, MOST_WINDOWS, Method, MinCell, Positive, Study
 from protocol.wire import Array, Model, unless_given
 
 MOST_ATTEMPTS = 20
@@ -86,6 +86,8 @@ class Round:
     blurrable: bool = False
     """Whether noise can make the answer safe when the ledger is against an exact one."""
     lead_only: bool = False
+    window: int | None = None
+    """The place, among the study's periods, of the one that the figures are limited to."""
 
 
 CELL_RULES: frozenset[Rule] = frozenset(RULES)
@@ -198,6 +200,47 @@ VALIDATION = Round(
     absence="ignore",
 )
 
+DESCRIBE = Round(
+    name="describe",
+    question=figures.Nothing,
+    answer=figures.Description,
+    asks=_STUDY,
+    gives="how many patients were eligible and complete, each column's counts or average and "
+    "spread, the total follow-up time, and rounded counts of outcomes at a few round times. Any "
+    "part that would give away a small count is withheld",
+    passed_on="this site's description of its patients",
+    rules=COHORT_RULES,
+    absence="ignore",
+    maskable=True,
+)
+WINDOWS = tuple(
+    Round(
+        name=f"window-{place + 1}",
+        question=figures.Nothing,
+        answer=figures.SiteSums,
+        asks=_STUDY,
+        gives=f"the count of events and the same totals, for period {place + 1} of follow-up alone",
+        passed_on=None,
+        rules=COHORT_RULES,
+        absence="ignore",
+        maskable=True,
+        blurrable=True,
+        window=place,
+    )
+    for place in range(MOST_WINDOWS)
+)
+ROBUST = Round(
+    name="robust",
+    question=figures.Coefficients,
+    answer=figures.Residuals,
+    asks="the fitted coefficients",
+    gives="totals over all the patients of how far the fitted model misses them",
+    passed_on=None,
+    rules=COHORT_RULES,
+    absence="ignore",
+    maskable=True,
+)
+
 METHODS: Mapping[Method, tuple[Round, ...]] = {
     "stratified": (SUMS,),
     "unstratified": (TIMES, RISK_SETS, POOLED_SUMS),
@@ -207,9 +250,17 @@ SPARING_METHOD = "stratified method"
 """What to advise when a rule refuses another: it discloses least."""
 
 
+def extras(study: Study) -> list[Round]:
+    """The rounds that add to a fit which is already complete."""
+    described = [DESCRIBE] if study.describe else []
+    robust = [ROBUST] if study.variance == "robust" else []
+    return [*described, *WINDOWS[: len(study.periods)], *robust]
+
+
 def plan(study: Study) -> tuple[Round, ...]:
     """A study's rounds; round n is item n - 1."""
-    rounds = [step for method in study.methods for step in METHODS[method]]
+    rounds = [*METHODS[study.method], *extras(study)]
+    rounds += [step for method in study.methods[1:] for step in METHODS[method]]
     if study.masked and rounds[0].maskable:
         rounds.insert(0, JOIN)
     if study.holdout:
@@ -226,8 +277,9 @@ def round_of(study: Study, number: int) -> Round:
 
 
 def is_optional(study: Study, step: Round) -> bool:
-    """Whether the round belongs to a Cox model beside the study's own, which can do without it."""
-    return study.with_cox and step in METHODS["odach"]
+    """Whether the round is an extra, or belongs to a Cox model beside the study's own. Once one of
+    these has failed, the study skips the rest."""
+    return step in extras(study) or (study.with_cox and step in METHODS["odach"])
 
 
 def is_masked(study: Study, step: Round) -> bool:
@@ -238,7 +290,8 @@ def is_masked(study: Study, step: Round) -> bool:
 def can_be_blurred(study: Study) -> bool:
     """Whether noise can be put on all the figures of a study that the ledger judges."""
     judged = [s for s in plan(study) if "overlap" in s.rules and s.answer is not figures.Nothing]
-    return all(step.blurrable for step in judged)
+    # After blurred sums, these two are withheld in part, and not asked for.
+    return all(step.blurrable for step in judged if step not in (DESCRIBE, ROBUST))
 
 
 def has_cells(study: Study) -> bool:

@@ -1,12 +1,14 @@
 """The study file. It alone fixes the terms and their order; it holds no code or expression."""
 
+import math
 import re
-from collections.abc import Iterable
+from collections.abc import Sequence
 from datetime import UTC, date, datetime, time
-from typing import Annotated, Literal, Self, assert_never
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from protocol.design import Covariate, Criterion, Design, Interactions, distinct, rising
 from protocol.revisions import STUDY_KEYS
 from protocol.spelling import NO, YES, Codes, Text, code_key, fold
 from protocol.units import DAY, SECONDS
@@ -14,6 +16,8 @@ from protocol.wire import Model, Name, unless_given
 
 MOST_TERMS = 200
 MOST_SITES = 500
+MOST_WINDOWS = 8
+MOST_STRATA = 200
 FEWEST_MASKED_SITES = 3
 LONGEST_WAIT = 365 * DAY
 """Seconds for which a message is valid, and a round waits when the study sets no deadline."""
@@ -25,51 +29,13 @@ Positive = Annotated[float, Field(gt=0, le=1e30)]
 MinCell = Annotated[int, Field(ge=1, le=1_000_000)]
 
 
-def _distinct(keys: Iterable[str], what: str) -> None:
-    seen = set()
-    for key in keys:
-        if key in seen or not key:
-            raise ValueError(
-                f"'{key}' is blank or appears twice among the {what} (letter case and spaces "
-                "are ignored). Keep one"
-            )
-        seen.add(key)
-
-
-class Covariate(Model):
-    type: Literal["number", "flag", "category"]
-    unit: Text | None = None
-    levels: Codes = ()
-    range: tuple[float, float] | None = None
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.type == "category" and len(self.levels) < 2:
-            raise ValueError("a category needs 'levels', two or more, with the reference first")
-        if self.type != "category" and self.levels:
-            raise ValueError("only a category has 'levels'. Change the type, or remove them")
-        if self.range and (self.type != "number" or self.range[0] >= self.range[1]):
-            raise ValueError("'range' is [lowest, highest], and only for a number")
-        _distinct(map(code_key, self.levels), "levels")
-        return self
-
-    @property
-    def categories(self) -> tuple[str, ...]:
-        """The groups into which it sorts patients, the reference first. Only then are its terms 0
-        or 1, and their sums counts. Every type must say which it is."""
-        match self.type:
-            case "flag":
-                return "no", "yes"
-            case "category":
-                return self.levels
-            case "number":
-                return ()
-            case _:
-                assert_never(self.type)
-
-    def terms(self, name: str) -> list[str]:
-        """The names of its columns in the design matrix."""
-        return [f"{name}[{level}]" for level in self.levels[1:]] or [name]
+_ALL_FOUR = "strata", "entry", "windows", "variance"
+_CANNOT = {
+    "unstratified": ("its sites send only totals for cells on one shared time line", _ALL_FOUR),
+    "odach": ("its Cox model has one baseline, one period and one variance for a site", _ALL_FOUR),
+    "meta": ("it combines each site's plain fit", ("windows", "variance")),
+    "local": ("it gives each site's plain fit", ("windows", "variance")),
+}
 
 
 class Outcome(Model):
@@ -78,13 +44,15 @@ class Outcome(Model):
     event_value: Codes = ()
     censored_value: Codes = ()
     competing_value: Codes = unless_given(())
+    entry: Text | None = unless_given(None)
+    """The column of the times from which patients are at risk."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if bool(self.event_value) != bool(self.censored_value):
             raise ValueError("give both 'event_value' and 'censored_value', or neither")
         codes = (self.event_value or YES) + (self.censored_value or NO) + self.competing_value
-        _distinct(map(code_key, codes), "outcome's values")
+        distinct(map(code_key, codes), "outcome's values")
         return self
 
 
@@ -108,6 +76,12 @@ class Study(Model):
     investigator: Text | None = unless_given(None)
     contact: Text | None = unless_given(None)
     ethics: Text | None = unless_given(None)
+    eligibility: Annotated[dict[Text, Criterion], Field(max_length=50)] = unless_given({})
+    interactions: Interactions = unless_given(())
+    strata: Annotated[tuple[Text, ...], Field(max_length=3)] = unless_given(())
+    variance: Literal["model", "robust"] = unless_given("model")
+    windows: Annotated[tuple[Positive, ...], Field(max_length=MOST_WINDOWS - 1)] = unless_given(())
+    describe: bool = unless_given(False)
 
     @field_validator("deadline")
     @classmethod
@@ -118,11 +92,15 @@ class Study(Model):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if not 1 <= len(self.terms) <= MOST_TERMS:
+        self.design.check()
+        sizes = {name: len(spec.terms(name)) for name, spec in self.design.modelled.items()}
+        count = sum(sizes.values()) + sum(sizes[a] * sizes[b] for a, b in self.interactions)
+        if not 1 <= count <= MOST_TERMS:
             raise ValueError(f"A study needs 1 to {MOST_TERMS} terms under [covariates]")
-        _distinct(map(fold, self.columns), "outcome's and covariates' columns")
-        _distinct(self.terms, "terms")
-        _distinct(self.sites, "sites")
+        distinct(map(fold, self._model_columns), "outcome's and covariates' columns")
+        distinct([*self.covariates, *map(":".join, self.interactions)], "covariates")
+        distinct(self.terms, "terms")
+        distinct(self.sites, "sites")
         if self.masked and "odach" in self.methods:
             raise ValueError("The Cox model (odach) cannot be masked. Run it as its own study")
         if self.with_cox and self.method == "odach":
@@ -135,22 +113,87 @@ class Study(Model):
             raise ValueError("List 'auc_times' in rising order, each once")
         if self.auc_times and self.horizon and self.auc_times[-1] >= self.horizon:
             raise ValueError("'auc_times' must lie before the horizon, when some are still at risk")
+        self._check_patients()
+        self.check_method(self.methods)
         return self
+
+    def _check_patients(self) -> None:
+        distinct(map(fold, self.eligibility), "columns under [eligibility]")
+        if {fold(self.outcome.time), fold(self.outcome.event)} & set(map(fold, self.eligibility)):
+            raise ValueError(
+                "Choosing patients by their outcome or follow-up would bias the estimates. To "
+                "start the clock later, use 'windows', or 'entry' under [outcome]"
+            )
+        for name, spec in self.covariates.items():
+            if (criterion := self.criterion(name)) and spec.type != "number":
+                known = set(map(code_key, spec.levels or NO + YES))
+                if not criterion.among or not set(map(code_key, criterion.among)) <= known:
+                    raise ValueError(f"For the eligibility of '{name}', list its levels in 'among'")
+        if math.prod(len(self.covariates[name].categories) for name in self.strata) > MOST_STRATA:
+            raise ValueError(f"There can be {MOST_STRATA} strata at most. Merge some levels")
+        rising(self.windows, "windows")
+        if self.windows and self.horizon and self.windows[-1] >= self.horizon * (1 - 1e-6):
+            raise ValueError("'windows' must lie before the horizon, where the last one ends")
+        if self.holdout and self.outcome.entry:
+            raise ValueError(
+                "The C-index and the AUC here take everyone to be at risk from time 0, so "
+                "'holdout' cannot go with 'entry'. Remove one of them"
+            )
+
+    def check_method(self, methods: Sequence[str]) -> None:
+        """Raises `ValueError` if one of these methods cannot do all that the study asks."""
+        asked = {
+            "strata": self.strata,
+            "entry": self.outcome.entry,
+            "windows": self.windows,
+            "variance": self.variance != "model",
+        }
+        for method in methods:
+            why, keys = _CANNOT.get(method, ("", ()))
+            if used := [f"'{key}'" for key in keys if asked[key]]:
+                raise ValueError(
+                    f"The method {method} cannot have {' or '.join(used)}, as {why}. Use the "
+                    "stratified method alone, or remove that"
+                )
+
+    def criterion(self, column: str) -> Criterion | None:
+        """What eligibility asks of a column, if anything."""
+        return next((c for name, c in self.eligibility.items() if fold(name) == fold(column)), None)
+
+    @property
+    def design(self) -> Design:
+        """Its covariates, interactions and strata."""
+        return Design.model_construct(
+            covariates=self.covariates, interactions=self.interactions, strata=self.strata
+        )
+
+    @property
+    def periods(self) -> list[tuple[float, float | None]]:
+        """Where each window starts and ends. It includes its end, and the last may have none."""
+        ends = [*self.windows, self.horizon]
+        return list(zip([0.0, *self.windows], ends, strict=True)) if self.windows else []
+
+    @property
+    def _model_columns(self) -> list[str]:
+        outcome = self.outcome
+        return [outcome.time, outcome.event, *filter(None, [outcome.entry]), *self.covariates]
 
     @property
     def terms(self) -> list[str]:
         """The names of the coefficients, in order."""
-        return [term for name, spec in self.covariates.items() for term in spec.terms(name)]
+        return self.design.terms
 
     @property
     def columns(self) -> list[str]:
         """Every column that is read from a site's data."""
-        return [self.outcome.time, self.outcome.event, *self.covariates]
+        known = set(map(fold, self._model_columns))
+        return self._model_columns + [name for name in self.eligibility if fold(name) not in known]
 
     @property
     def new_keys(self) -> dict[str, int]:
         """The keys in use that not every member can read, with the revision that added each."""
         keys = [*self.model_dump(), *self.outcome.model_dump()]
+        keys += [key for spec in self.covariates.values() for key in spec.model_dump()]
         return {key: STUDY_KEYS[key] for key in keys if key in STUDY_KEYS}
 
     @property
@@ -159,12 +202,9 @@ class Study(Model):
         return (self.method, "odach") if self.with_cox else (self.method,)
 
     def slices(self) -> dict[str, slice]:
-        """The columns of the design matrix that each covariate fills."""
-        found, start = {}, 0
-        for name, spec in self.covariates.items():
-            found[name] = slice(start, start + len(spec.terms(name)))
-            start = found[name].stop
-        return found
+        """The columns of the design matrix that each covariate fills by itself. A stratum has
+        none."""
+        return {name: own for name, own in self.design.blocks().items() if name in self.covariates}
 
 
 def seconds_allowed(deadline: str | None, opened: float) -> float:

@@ -1,8 +1,11 @@
 """A study, and the rules, in words for people who are not statisticians."""
 
+from collections.abc import Sequence
+
+from protocol.design import Covariate
 from protocol.messages import Rule
 from protocol.rounds import is_masked, plan
-from protocol.study import Covariate, Study
+from protocol.study import Study
 from protocol.units import SECONDS, seconds_per
 
 Facts = list[tuple[str, str]]
@@ -62,7 +65,31 @@ def covariate(spec: Covariate) -> str:
     if spec.levels:
         return f"one of {', '.join(spec.levels)}"
     limits = f" from {spec.range[0]:g} to {spec.range[1]:g}" if spec.range else ""
-    return f"a number{limits}{f', in {spec.unit}' if spec.unit else ''}"
+    words = [f"a number{limits}", *([f"in {spec.unit}"] if spec.unit else [])]
+    if spec.cuts:
+        words.append(f"put into the bands {'; '.join(spec.categories)}")
+    if spec.transform:
+        words.append(f"taken as {formula(spec, 'it')}")
+    if spec.knots:
+        words.append(f"fitted as a curve that bends at {listed(spec.knots)}")
+    return ", ".join(words)
+
+
+def formula(spec: Covariate, name: str) -> str:
+    """Such as "log(1 + pgr)"."""
+    return {None: name, "log1p": f"log(1 + {name})"}.get(
+        spec.transform, f"{spec.transform}({name})"
+    )
+
+
+def listed(numbers: Sequence[float]) -> str:
+    """With commas between them."""
+    return ", ".join(f"{number:.12g}" for number in numbers)
+
+
+def eligibility(study: Study) -> str:
+    """Such as "age is at least 50, and stage is II or III". Empty if anyone is eligible."""
+    return ", and ".join(f"{name} is {criterion}" for name, criterion in study.eligibility.items())
 
 
 def who_and_why(study: Study) -> Facts:
@@ -85,13 +112,24 @@ def definition(study: Study) -> Facts:
         event += f"; {' or '.join(outcome.competing_value)} ends follow-up without it"
     length = f"the first {span(study.horizon, study.time_unit)}" if study.horizon else "all of it"
     method = "; then ".join(f"{name}: {METHODS[name]}" for name in study.methods)
+    whom = f" whose {eligibility(study)}, and" if study.eligibility else ""
+    if outcome.entry:
+        length += f", from the time in the column '{outcome.entry}'"
     facts = [
-        ("Patients", "Everyone in the site's data who has a value in every column used"),
+        ("Patients", f"Everyone in the site's data{whom} who has a value in every column used"),
         ("Outcome", event),
         ("Follow-up", f"The column '{outcome.time}', in {study.time_unit}: {length}"),
         ("Method", method[0].upper() + method[1:]),
         ("Masking", "Yes: only totals over all hospitals can be read" if study.masked else "No"),
     ]
+    if study.interactions:
+        pairs = "; ".join(" with ".join(pair) for pair in study.interactions)
+        facts.append(("Combinations", f"Totals also for each combination of {pairs}"))
+    if study.strata:
+        facts.append(("Compared within", f"Groups that have the same {', '.join(study.strata)}"))
+    if study.windows:
+        ends = f"{listed(study.windows)} {study.time_unit}"
+        facts.append(("Periods", f"Totals also for the periods that are split at {ends}"))
     if study.holdout:
         facts.append(("Set aside", f"{study.holdout:.0%} of the patients, to test the model on"))
     if study.min_cell:

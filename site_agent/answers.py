@@ -24,14 +24,16 @@ def answer_for(
 ) -> Answer:
     """`revision` is the one that the coordinator reads. The gate checks all of this again."""
     adopt_footprints(member)
-    k = evidence.min_cell
+    k, released = evidence.min_cell, evidence.of_window(study, step.window)
     caveats = caveats_for(study, step, evidence) if revision >= CAVEATS else None
-    if step.blurrable:
-        ruling = overlap.ruling(member, read_policy(member), study, study_hash, evidence, revision)
-        blurred = overlap.blurred(member, study, evidence, step, ruling)
+    ruling = None
+    if "overlap" in step.rules and released.cohort.patients:
+        ruling = overlap.ruling(member, read_policy(member), study, study_hash, released, revision)
+        blurred = overlap.blurred(member, study, released, step, ruling)
         if blurred:
             return Answer(min_cell=k, values=blurred.values, blur=blurred.blur, caveats=caveats)
     values = respond(step, study, evidence, question)
+    values = overlap.withholding(values, ruling) if ruling else values
     if isinstance(values, CoxFit) and revision < PARTIAL_COX_FITS:
         values = values.model_copy(update={"partial": None, "precision": None})
     return Answer(min_cell=k, values=values, caveats=caveats)

@@ -173,7 +173,7 @@ class Drafter:
                 member, study, step, evidence, question, waiting.study, request.revision
             )
             if is_masked(study, step):
-                check_encodable(answer.values)
+                check_encodable(answer.values, study)
         except (ValidationError, OutOfRangeError):
             raise InputError(
                 "The sums are too large or too small to be sent without loss. A covariate needs "

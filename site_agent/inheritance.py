@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 
 from audit.gate.evidence import Cohort
-from audit.gate.ledger import legacy, transfer
+from audit.gate.ledger import legacy, tallies, transfer
 from audit.gate.ledger.book import Book, line_for
 from audit.gate.ledger.patients import patients_of
 from audit.gate.policy import read_policy
@@ -56,8 +56,9 @@ def inherit(member: Member, old: Member) -> int:
             member.save_secrets(member.reload_secrets().model_copy(update=key))
             member.database.set_fact("inherited", old.identity.card.fingerprint)
         for line, patients in transfer.releases(Book(old)):
-            if not book.has_line(line.study):
-                origin = {"inherited_from": line.inherited_from or old.name}
+            if not book.has_line(line.key):
+                counted = line.tallies and book.keep(Book(old).arrays(line.tallies))
+                origin = {"inherited_from": line.inherited_from or old.name, "tallies": counted}
                 transfer.enter(book, line.model_copy(update=origin), patients)
                 entered += 1
         weightings.inherit(member, old)
@@ -84,10 +85,18 @@ def resume(member: Member, steward: Person, reason: str, lost: Sequence[Study] =
             read_cohort(path, study, settings, member.pseudonym_key), study, k(study)
         )
         name = os.urandom(32).hex()
-        line = line_for(name, study, k(study), name).model_copy(update={"doubtful": True})
-        entries.append((line, patients_of(evidence, study)))
+        for window in (None, *range(len(study.periods))):
+            line = line_for(name, study, k(study), name, window)
+            if (own := evidence.of_window(study, window)).cohort.patients:
+                counted = tallies.everything(study, own) if window is None else None
+                entries.append((line, patients_of(own, study), counted))
     with member.transaction():
-        for line, patients in entries:
-            transfer.enter(Book(member), line, patients)
+        for line, patients, counted in entries:
+            told: dict[str, object] = {
+                "doubtful": True,
+                "tallies": counted and Book(member).keep(counted),
+            }
+            told["described"] = line.covariates if line.selective else ()
+            transfer.enter(Book(member), line.model_copy(update=told), patients)
             member.log.append("ledger", reason=f"entered '{line.name}', which a restore had lost")
         gap.close(member, steward, reason)

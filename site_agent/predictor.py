@@ -1,16 +1,19 @@
 """Absolute risks from the shared coefficients and this site's own baseline, which never leaves."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from audit.gate.evidence import Cohort
 from hazards import baseline, cox, odach
-from hazards.arrays import Floats
+from hazards.arrays import Flags, Floats
 from hazards.discrimination import risk_score
 from hazards.incidence import incidence, observed_incidence
 from protocol.basics.errors import InputError
 from protocol.results import StudyResult
+from protocol.study import Study
+from protocol.wording import eligibility
 from site_agent.preparation import split
 
 MOST_GROUPS, FEWEST_IN_GROUP = 10, 20
@@ -35,54 +38,51 @@ class CalibrationGroup:
 
 class Predictor:
     """The baseline comes from the patients that were fitted on; calibration from those held out,
-    if the study held any out."""
+    if the study held any out. `cohort` is read as `study_to_read` says."""
 
     def __init__(self, result: StudyResult, cohort: Cohort) -> None:
         if not result.coefficients:
             raise InputError("This result has no shared coefficients. Give that of a joint fit.")
-        fitted, held_out = split(cohort, result.definition.holdout)
+        study = study_to_read(result)
+        fitted, held_out = split(cohort, study.holdout)
         if not fitted.events:
             raise InputError("This site has no events, so no baseline hazard. Use another's data.")
         self.checked_on = fitted if held_out is None else held_out
-        self._unit, self._origin = result.time_unit, fitted.x.mean(axis=0)
-        self._estimate = np.array([coefficient.estimate for coefficient in result.coefficients])
-        self._is_cox = is_cox = result.method == "odach"
-        estimator = baseline.cox_baseline if is_cox else baseline.additive_baseline
-        self._baseline = estimator(fitted.time, fitted.event, self._score(fitted.x))
-        self._risk = baseline.cox_risk if is_cox else baseline.additive_risk
-        self._rival: tuple[baseline.Baseline, Floats] | None = None
-        if fitted.competing is not None and fitted.competing.any():
-            rows = fitted.time, fitted.competing, fitted.x
-            own = cox.local_fit(*rows)
-            ratios = own.estimate if own else odach.estimable_terms(*rows)[0]
-            score = risk_score(fitted.x, ratios, self._origin)
-            self._rival = baseline.cox_baseline(fitted.time, fitted.competing, score), ratios
+        self._strata = {
+            value: _Stratum(result, fitted.take(rows))
+            for value, rows in _by_stratum(fitted.stratum, fitted.patients)
+        }
         self.assumes = WITH_COMPETING if fitted.competing is not None else WITHOUT_COMPETING
+        if study.eligibility:
+            self.assumes += f" They hold only for patients whose {eligibility(study)}."
+        if any(one.start for one in self._strata.values()):
+            self.assumes += " They run from the earliest entry here, and assume no event before it."
 
-    def _score(self, x: Floats) -> Floats:
-        return risk_score(x, self._estimate, self._origin)
-
-    def risk(self, x: Floats, by: float) -> Floats:
-        if not 0 <= by <= self._baseline.times[-1]:
-            raise InputError(
-                f"The time {by:g} ({self._unit}) is negative, or beyond this site's follow-up or "
-                "the study's horizon, where the baseline is not known. Choose an earlier one."
-            )
-        if self._rival is None:
-            return self._risk(self._baseline, self._score(x), by)
-        rival, ratios = self._rival
-        rival_score = risk_score(x, ratios, self._origin)
-        return incidence(self._baseline, self._score(x), rival, rival_score, by, cox=self._is_cox)
+    def risk(self, x: Floats, stratum: Floats | None, by: float) -> Floats:
+        risks = np.empty(len(x))
+        for value, rows in _by_stratum(stratum, len(x)):
+            if value not in self._strata:
+                raise InputError(
+                    "A patient is in a stratum in which this site has nobody, so there is no "
+                    "baseline for them. Leave such patients out."
+                )
+            risks[rows] = self._strata[value].risk(x[rows], by)
+        return risks
 
     def calibration(self, by: float) -> list[CalibrationGroup]:
         """Predicted against observed risk, in groups of rising predicted risk. A group with nobody
         followed until then has no observed risk, and is left out."""
         cohort = self.checked_on
+        if cohort.entry is not None and cohort.entry.any():
+            raise InputError(
+                "Calibration needs risks observed from time 0, and these patients entered later. "
+                "Leave out the calibration."
+            )
         if (count := min(MOST_GROUPS, cohort.patients // FEWEST_IN_GROUP)) < 2:
             raise InputError(
                 f"Calibration needs {2 * FEWEST_IN_GROUP} or more patients to check on."
             )
-        risk, groups = self.risk(cohort.x, by), []
+        risk, groups = self.risk(cohort.x, cohort.stratum, by), []
         for rows in np.array_split(np.lexsort((cohort.pseudonyms, risk)), count):
             time, event = cohort.time[rows], cohort.event[rows]
             competing = np.zeros_like(event) if cohort.competing is None else cohort.competing[rows]
@@ -90,3 +90,62 @@ class Predictor:
                 observed, se = observed_incidence(time, event, competing, by)
                 groups.append(CalibrationGroup(len(rows), float(risk[rows].mean()), observed, se))
         return groups
+
+
+def study_to_read(result: StudyResult) -> Study:
+    """A refit may have merged levels, which no site's data have."""
+    return result.refit.read_as if result.refit else result.definition
+
+
+def _by_stratum(stratum: Floats | None, count: int) -> Iterator[tuple[float, Flags]]:
+    stratum = np.zeros(count) if stratum is None else stratum
+    return ((value, stratum == value) for value in np.unique(stratum).tolist())
+
+
+class _Stratum:
+    """Patients who share a baseline. Its clock starts when the first of them enters."""
+
+    def __init__(self, result: StudyResult, cohort: Cohort) -> None:
+        self._unit, self._origin = result.time_unit, cohort.x.mean(axis=0)
+        own = [coefficient.estimate for coefficient in result.coefficients]
+        self._estimate = np.array(result.refit.estimate_as_read if result.refit else own)
+        self._is_cox = result.method == "odach"
+        self.start = 0.0 if cohort.entry is None else float(cohort.entry.min())
+        entry = None if cohort.entry is None else cohort.entry - self.start
+        rows = cohort.time - self.start, cohort.event, self._score(cohort.x)
+        self._baseline = (
+            baseline.cox_baseline(*rows)
+            if self._is_cox
+            else baseline.additive_baseline(*rows, entry)
+        )
+        self._rival: tuple[baseline.Baseline, Floats] | None = None
+        if cohort.competing is not None and cohort.competing.any():
+            if entry is not None and entry.any():
+                raise InputError(
+                    "Risks cannot be predicted with both competing events and delayed entry, as "
+                    "the competing event's model has no entry. Use a study without one of them."
+                )
+            rival = rows[0], cohort.competing, cohort.x
+            fit = cox.local_fit(*rival)
+            ratios = fit.estimate if fit else odach.estimable_terms(*rival)[0]
+            score = risk_score(cohort.x, ratios, self._origin)
+            self._rival = baseline.cox_baseline(rows[0], cohort.competing, score), ratios
+
+    def _score(self, x: Floats) -> Floats:
+        return risk_score(x, self._estimate, self._origin)
+
+    def risk(self, x: Floats, by: float) -> Floats:
+        if not 0 <= (since := by - self.start) <= self._baseline.times[-1]:
+            raise InputError(
+                f"The time {by:g} ({self._unit}) is negative, or beyond this site's follow-up or "
+                "the study's horizon, where the baseline is not known. With delayed entry, it is "
+                "known only while somebody is at risk. Choose another time."
+            )
+        if self._rival is None:
+            risk = baseline.cox_risk if self._is_cox else baseline.additive_risk
+            return risk(self._baseline, self._score(x), since)
+        rival, ratios = self._rival
+        rival_score = risk_score(x, ratios, self._origin)
+        return incidence(
+            self._baseline, self._score(x), rival, rival_score, since, cox=self._is_cox
+        )

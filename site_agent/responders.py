@@ -9,13 +9,14 @@ import numpy as np
 from audit.gate.evidence import Evidence
 from audit.gate.rules import weightings
 from audit.gate.rules.counts import METRIC_DECIMALS, supports_auc, supports_c_index
-from hazards import cox, odach, unstratified
-from hazards.arrays import Floats
+from hazards import cox, follow_up, odach, unstratified
+from hazards.arrays import Floats, symmetric
 from hazards.discrimination import risk_score, with_intervals
-from hazards.estimator import Sums, own_sums
+from hazards.estimator import Sums
 from hazards.solver import Fit, NoFitError, solve
 from protocol import rounds
 from protocol.figures import (
+    Coefficients,
     CoxFit,
     CoxSlope,
     CoxStart,
@@ -24,6 +25,7 @@ from protocol.figures import (
     Models,
     Nothing,
     Question,
+    Residuals,
     RiskSets,
     Scores,
     SiteSums,
@@ -33,20 +35,20 @@ from protocol.figures import (
 from protocol.results import ModelName, ModelScores, Score
 from protocol.rounds import Round
 from protocol.study import Study
+from protocol.wire import LARGEST_VALUE
+from site_agent.description import describe
 
 BOOTSTRAP_SEED = 0
 """Fixed, so that asking again gives the same intervals and there is no noise to average away."""
 
 
 def _site_sums(evidence: Evidence, sums: Sums) -> SiteSums:
-    return SiteSums(a=sums.a, d=sums.d, b=sums.b, **evidence.cohort.counts(evidence.min_cell))
+    return SiteSums(a=sums.a, d=sums.d, b=sums.b, **evidence.counts())
 
 
 def _cox_fit(evidence: Evidence, fit: Fit | None) -> CoxFit:
     estimate, covariance = (fit.estimate, fit.covariance) if fit else (None, None)
-    return CoxFit(
-        estimate=estimate, covariance=covariance, **evidence.cohort.counts(evidence.min_cell)
-    )
+    return CoxFit(estimate=estimate, covariance=covariance, **evidence.counts())
 
 
 def _rows(evidence: Evidence) -> tuple[Any, Any, Any]:
@@ -64,7 +66,18 @@ def _join(study: Study, evidence: Evidence, question: Nothing) -> Values:
 
 
 def _sums(study: Study, evidence: Evidence, question: Nothing) -> Values:
-    return _site_sums(evidence, own_sums(*_rows(evidence)))
+    return _site_sums(evidence, follow_up.sums(evidence.cohort.rows))
+
+
+def _residuals(study: Study, evidence: Evidence, question: Coefficients) -> Values:
+    residuals = follow_up.score_residuals(evidence.cohort.rows, question.estimate)
+    # An overflow means absurd coefficients, which it is for the gate to refuse.
+    squares = np.nan_to_num(residuals.T @ residuals).clip(-LARGEST_VALUE, LARGEST_VALUE)
+    return Residuals(b=symmetric(squares))
+
+
+def _description(study: Study, evidence: Evidence, question: Nothing) -> Values:
+    return describe(study, evidence)
 
 
 def _times(study: Study, evidence: Evidence, question: Nothing) -> Values:
@@ -110,7 +123,7 @@ def own_fit(study: Study, evidence: Evidence) -> Fit | None:
     if study.method == "odach":
         return cox.local_fit(*_rows(evidence))
     with suppress(NoFitError):
-        return solve(own_sums(*_rows(evidence)))
+        return solve(follow_up.sums(evidence.cohort.rows))
     return None
 
 
@@ -149,9 +162,12 @@ RESPONDERS: Mapping[Round, Callable[[Study, Evidence, Any], Values]] = {
     rounds.COX_SLOPE: _cox_slope,
     rounds.COX_SURROGATE: _cox_surrogate,
     rounds.VALIDATION: _validation,
+    rounds.DESCRIBE: _description,
+    rounds.ROBUST: _residuals,
+    **dict.fromkeys(rounds.WINDOWS, _sums),
 }
 
 
 def respond(step: Round, study: Study, evidence: Evidence, question: Question) -> Values:
     with np.errstate(all="ignore"):  # A message cannot hold what overflows; see `Array`.
-        return RESPONDERS[step](study, evidence, question)
+        return RESPONDERS[step](study, evidence.of_window(study, step.window), question)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from audit.gate.evidence import ARRAYS, Cohort, Evidence
+from audit.gate.evidence import ARRAYS, OPTIONAL_ARRAYS, OTHERS, Cohort, Evidence
 from audit.member import vault
 from audit.member.folder import Member
 from protocol.basics.errors import DisahError
@@ -18,6 +18,7 @@ from protocol.basics.files import private_folder, replacing
 from site_agent.requests import Requests
 
 FOLDER = "vault"
+_FIELDS = ARRAYS + OPTIONAL_ARRAYS + OTHERS
 _OURS = re.compile(r"[0-9a-f]{32}|\.[0-9a-f]{16}\.partial")
 
 
@@ -26,9 +27,8 @@ def save(member: Member, evidence: Evidence) -> str:
     arrays = {"counts": np.array([evidence.min_cell, evidence.cohort.dropped])}
     for part, cohort in (("cohort", evidence.cohort), ("held_out", evidence.held_out)):
         if cohort is not None:
-            arrays |= {f"{part}.{name}": getattr(cohort, name) for name in ARRAYS}
-    if evidence.cohort.first_copy is not None:
-        arrays["cohort.first_copy"] = evidence.cohort.first_copy
+            own = {f"{part}.{name}": getattr(cohort, name) for name in _FIELDS}
+            arrays |= {name: array for name, array in own.items() if array is not None}
     if evidence.cohort.uneven_drops:
         arrays["uneven_drops"] = np.ones(1, dtype=bool)
     if evidence.cell_time is not None:
@@ -55,9 +55,8 @@ def load(member: Member, name: str) -> Evidence:
     min_cell, dropped = arrays["counts"].tolist()
 
     def cohort(part: str) -> Cohort:
-        own = {name: arrays[f"{part}.{name}"] for name in ARRAYS}
-        first_copy, uneven = arrays.get(f"{part}.first_copy"), "uneven_drops" in arrays
-        return Cohort(**own, dropped=dropped, first_copy=first_copy, uneven_drops=uneven)
+        own = {name: arrays[f"{part}.{name}"] for name in _FIELDS if f"{part}.{name}" in arrays}
+        return Cohort(**own, dropped=dropped, uneven_drops="uneven_drops" in arrays)
 
     return Evidence(
         cohort("cohort"),

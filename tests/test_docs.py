@@ -18,7 +18,7 @@ from disah.inputs import load_settings, load_study
 from protocol.basics.toml import from_mapping
 from tests.support.brokers import need_server
 from tests.support.browser import read_page
-from tests.support.cohorts import ROOT
+from tests.support.cohorts import BREAST, ROOT
 from tests.support.commands import process
 
 PAGES = [ROOT / "README.md", ROOT / "SECURITY.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -50,6 +50,11 @@ def test_the_example_files_load():
         "size[large]",
     ]
     assert load_settings(tomllib.loads(settings), "sepsis-2027").file == "sepsis.xlsx"
+
+
+def test_the_study_with_every_key_can_be_fitted():
+    (study,) = blocks(ROOT / "docs/papers.md", "toml")
+    assert api.fit(tomllib.loads(study), BREAST.files).terms[-1] == "grade3:size[large]"
 
 
 def test_the_consoles_example_files_load():

@@ -113,5 +113,6 @@ def _sentence(entry: Entry, record: Record) -> str:
         "notification": f"Notification {entry.content}"
         if entry.content
         else f"Notification of {entry.reason}",
+        "refit": f"Refitted the study from its answers, and sent nothing{why}",
         "probe": f"Sent {entry.content}",
     }[entry.kind]

@@ -11,12 +11,12 @@ from protocol.study import Study
 
 def caveats_for(study: Study, step: Round, evidence: Evidence) -> Caveats | None:
     """They go with the counts. A gap is told only if k or more patients have each value."""
-    if not issubclass(step.answer, Counted) or step.lead_only:
+    if not issubclass(step.answer, Counted) or step.lead_only or step.window is not None:
         return None
     cohort, gaps = evidence.cohort, {}
-    for name, columns in study.slices().items():
+    for name, columns in study.design.blocks().items():
         column = cohort.x[:, columns.start]
-        if not study.covariates[name].categories and 0 < (gap := gap_of(column)) <= 1e30:
+        if not study.design.is_counted(name) and 0 < (gap := gap_of(column)) <= 1e30:
             alike = int(np.count_nonzero(column == column[0]))
             if min(alike, len(column) - alike) >= evidence.min_cell:
                 gaps[name] = gap

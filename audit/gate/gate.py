@@ -30,14 +30,14 @@ from audit.gate.disclosure import described, printable_count
 from audit.gate.evidence import Evidence
 from audit.gate.judgement import Case, Judgement, judge
 from audit.gate.policy import Policy, logged_policy, policy_in_force, read_policy
-from audit.gate.rules import counts, overlap, weightings
+from audit.gate.rules import counts, overlap, residuals, weightings
 from audit.gate.rules.totals import Basis, recheck
 from audit.log.entries import Person
 from audit.mail import outbox, peers
 from audit.member.folder import Member
 from protocol.basics.errors import InputError, Reason, RefusedError
 from protocol.envelope import LARGEST_MESSAGE, Envelope, Label
-from protocol.figures import Nothing
+from protocol.figures import Coefficients, Nothing
 from protocol.masking.joins import Join, open_joins
 from protocol.masking.masks import mask
 from protocol.messages import (
@@ -128,12 +128,13 @@ class Gate:
                 return judgement, None
             body, content = self._outgoing(draft, joins)
             waived = tuple(r for r in judgement.having("waived") if r in counts.COUNT_RULES)
+            released = draft.evidence.of_window(draft.charter.study, draft.step.window)
             message = self._release(
                 self._reply_header("answer", request, waived),
                 body,
                 cover=judgement.cover or None,
                 **content,
-                **described(draft.answer, draft.evidence, draft.charter.study, judgement),
+                **described(draft.answer, released, draft.charter.study, judgement),
                 **self._grounds(judgement),
                 **approval,
             )
@@ -309,7 +310,8 @@ class Gate:
         told = "".join(f"; also {words}" for words in caveats.in_words(draft.answer.caveats))
         if joins is None:
             return draft.body, {"content": gives + told}
-        masked = mask(draft.answer.values, draft.request, draft.evidence.mask_secret or b"", joins)
+        study, secret = draft.charter.study, draft.evidence.mask_secret or b""
+        masked = mask(draft.answer.values, study, draft.request, secret, joins)
         return draft.answer.model_copy(update={"values": masked}).encode(), {
             "content": f"{gives}, masked so that only totals over all sites can be read{told}",
             "unmasked_sha256": self._member.log.keep(draft.body),
@@ -317,11 +319,14 @@ class Gate:
 
     def _remember(self, draft: Draft, judgement: Judgement, message: str) -> None:
         """Keep what later studies are judged against."""
-        member, weighting = self._member, draft.asked.question.weighting
+        member, question = self._member, draft.asked.question
+        weighting = question.weighting
         if judgement.ruling and not isinstance(draft.answer.values, Nothing):
             overlap.enter(member, message, judgement.ruling.outlook, draft.answer)
+        study_hash = draft.request.header.study
+        if isinstance(question, Coefficients):
+            study_hash, weighting = residuals.key_of(study_hash), question.estimate
         if weighting is not None:
-            study_hash = draft.request.header.study
             weightings.record(member, study_hash, message, draft.charter.study, weighting)
 
     def _grounds(self, judgement: Judgement) -> dict[str, Any]:

@@ -11,10 +11,10 @@ from audit.gate.caveats import caveats_for
 from audit.gate.evidence import Evidence
 from audit.gate.findings import Finding
 from audit.gate.policy import Policy
-from audit.gate.rules import counts, covariates, overlap, scope, weightings
+from audit.gate.rules import counts, covariates, overlap, residuals, scope, weightings
 from audit.log.entries import Verdict, Verdicts
 from audit.member.folder import Member
-from protocol.figures import Question
+from protocol.figures import Coefficients, Question
 from protocol.masking.joins import Join
 from protocol.messages import RULES, Rule
 from protocol.revisions import REVISION
@@ -40,6 +40,11 @@ class Case:
     sites: Sequence[str] = ()
     joins: Mapping[str, Join] | None = None
     """Verified, and given only when the answer will be masked."""
+
+    @property
+    def released(self) -> Evidence:
+        """That of the patients whom this answer is about: in a window, only some of them."""
+        return self.evidence.of_window(self.study, self.step.window)
 
 
 @dataclass(frozen=True)
@@ -81,9 +86,12 @@ def judge(member: Member, policy: Policy, case: Case, waived: Collection[Rule] =
     found = list(scope.in_study(study, policy, member.name, case.coordinator, case.sites))
     applied: set[Rule] = {"scope"}
     ruling = None
-    if "overlap" in case.step.rules or case.answer.blur or case.question.weighting is not None:
+    if case.answer.blur and not case.released.cohort.patients:
+        raise TypeError("there is nobody to blur")
+    is_judged = "overlap" in case.step.rules or case.question.weighting is not None
+    if (is_judged or case.answer.blur) and case.released.cohort.patients:
         ruling = overlap.ruling(
-            member, policy, study, case.study_hash, case.evidence, case.revision
+            member, policy, study, case.study_hash, case.released, case.revision
         )
     if k > 1:
         found += _in_data(case, k)
@@ -98,6 +106,10 @@ def judge(member: Member, policy: Policy, case: Case, waived: Collection[Rule] =
     verdicts.update({f.rule: "waived" if f.rule in waived else "fail" for f in findings})
     verdicts.update({f.rule: "fail" for f in findings if f.stale})
     excusable = [rule for rule in EXCUSABLE if verdicts[rule] == "fail"]
+    if isinstance(case.question, Coefficients) and k > 1:
+        # Coefficients that pick a patient out of this site could pick them out of the total too.
+        hostile = residuals.in_cohort(case.evidence, case.question.estimate)
+        excusable = [rule for rule in excusable if not any(f.rule == rule for f in hostile)]
     cover: tuple[str, ...] = ()
     if excusable and study.masked and policy.rely_on_masking:
         needed = {f.category for f in findings if f.category and f.rule in excusable}
@@ -112,13 +124,15 @@ def judge(member: Member, policy: Policy, case: Case, waived: Collection[Rule] =
 
 def _in_data(case: Case, k: int) -> Iterator[Finding]:
     study, evidence, values, rules = case.study, case.evidence, case.answer.values, case.step.rules
-    yield from counts.in_cohort(evidence.cohort, study, k)
+    yield from evidence.once(("counts", k), lambda: list(counts.in_cohort(evidence, study, k)))
     if "min_exits" in rules:
         yield from evidence.once(("cells", k), lambda: list(counts.in_cells(evidence, k)))
     if "rare_category" in rules or "dominance" in rules:
         yield from covariates.in_cohort(evidence, study, k)
     yield from counts.in_message(values, len(study.terms), k)
-    yield from counts.against_cohort(case.answer, evidence, study, k)
+    yield from counts.against_cohort(case.answer, case.released, study, k)
+    if isinstance(case.question, Coefficients):
+        yield from residuals.in_cohort(evidence, case.question.estimate)
     for weighting in (case.question.weighting, values.weighting):
         if weighting is not None:
             yield from weightings.in_cohort(evidence.cohort, weighting, k)
@@ -139,7 +153,10 @@ def _at_its_own_k(case: Case) -> Iterator[Finding]:
 
 
 def _in_ledger(member: Member, case: Case, ruling: overlap.Ruling) -> Iterator[Finding]:
-    yield from overlap.in_answer(member, case.study, case.evidence, case.step, ruling, case.answer)
+    yield from overlap.in_answer(member, case.study, case.released, case.step, ruling, case.answer)
+    if isinstance(case.question, Coefficients):
+        estimate = case.question.estimate
+        yield from residuals.against_earlier(member, case.study, ruling.outlook, estimate)
     if case.question.weighting is not None:
         others = ruling.outlook.related - {case.study_hash}
         yield from weightings.against_earlier(member, case.study, others, case.question.weighting)

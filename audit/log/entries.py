@@ -43,6 +43,7 @@ Kind = Literal[
     "account",
     "sign-in",
     "notification",
+    "refit",
 ]
 Authentication = Literal["password", "proxy", "none"]
 Verdict = Literal["pass", "fail", "waived", "excused", "deferred", "blurred", "not-applicable"]

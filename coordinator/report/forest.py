@@ -15,10 +15,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from coordinator.report.tables import Scale, contrasts, p_value
+from coordinator.report.tables import SPLINE, Scale, as_shown, contrasts, p_value
 from protocol.basics.errors import InputError
 from protocol.basics.text import printable
-from protocol.results import Coefficient
+from protocol.coefficients import Coefficient
 from protocol.study import Study
 
 PANEL_RANGE = 5
@@ -61,9 +61,13 @@ def panels(coefficients: Sequence[Coefficient]) -> list[list[int]]:
     return [sorted(group) for group in groups]
 
 
-def forest(study: Study, scale: Scale, coefficients: Sequence[Coefficient]) -> Figure:
-    """Call within `drawing`."""
-    groups, compares = panels(coefficients), contrasts(study)
+def forest(study: Study, scale: Scale, coefficients: Sequence[Coefficient]) -> Figure | None:
+    """Call within `drawing`. A spline's terms mean nothing one by one, and are left out."""
+    pairs = zip(as_shown(study, coefficients), contrasts(study), strict=True)
+    if not (shown := [pair for pair in pairs if SPLINE not in pair[1]]):
+        return None
+    coefficients, compares = [one for one, _ in shown], [words for _, words in shown]
+    groups = panels(coefficients)
     height = TOP + ROW * len(coefficients) + GAP * len(groups) + BOTTOM
     figure, top = Figure(figsize=(WIDTH, height)), height - TOP
     heading = (top + 0.15) / height
@@ -77,9 +81,9 @@ def forest(study: Study, scale: Scale, coefficients: Sequence[Coefficient]) -> F
         for row, term in enumerate(reversed(group)):
             coefficient, y = coefficients[term], (top + ROW * (row + 0.5)) / height
             value, interval = scale.texts(coefficient)
-            figure.text(0.01, y, _short(coefficient.term), va="bottom", size=9.5)
+            figure.text(0.01, y, short(coefficient.term), va="bottom", size=9.5)
             figure.text(
-                0.01, y - 0.02 / height, _short(compares[term]), va="top", size=8, color=QUIET
+                0.01, y - 0.02 / height, short(compares[term], 42), va="top", size=8, color=QUIET
             )
             figure.text(0.92, y, f"{value} ({interval})", va="center", ha="right", size=9)
             figure.text(0.99, y, p_value(coefficient.p), va="center", ha="right", size=9)
@@ -91,9 +95,9 @@ def forest(study: Study, scale: Scale, coefficients: Sequence[Coefficient]) -> F
     return figure
 
 
-def _short(text: str) -> str:
+def short(text: str, most: int = 32) -> str:
     text = printable(text)
-    return text if len(text) <= 32 else f"{text[:16]}\u2026{text[-15:]}"
+    return text if len(text) <= most else f"{text[: most // 2]}\u2026{text[1 - most // 2 :]}"
 
 
 def _draw_panel(axes: Axes, scale: Scale, coefficients: Sequence[Coefficient]) -> None:

@@ -3,15 +3,19 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import zip_longest
+from itertools import product, zip_longest
 from typing import assert_never
 
 from protocol.basics.text import as_csv
-from protocol.results import Coefficient, Score, StudyResult
+from protocol.coefficients import Coefficient
+from protocol.design import Covariate
+from protocol.results import Score, StudyResult
 from protocol.study import Study
 from protocol.units import DAY, SECONDS, seconds_per
+from protocol.wording import formula
 
 SHORT_STUDY = 180 * DAY
+SPLINE = "spline; see its curve"
 
 METHOD_NAMES = {
     "stratified": "stratified additive hazards (DiSAH-S)",
@@ -76,25 +80,69 @@ def differences(study: Study) -> Scale:
     return Scale("Hazard difference", f"extra events per 1,000 person-{unit}", factor)
 
 
+def clock(study: Study) -> tuple[str, float]:
+    """The unit in which times are shown, and how many of it make one of the study's."""
+    scale = differences(study)
+    return scale.unit.partition("person-")[2], 1000 / (scale.factor or 1000)
+
+
 def scale_of(result: StudyResult) -> Scale:
     return RATIOS if result.method == "odach" else differences(result.definition)
 
 
+def _compares(name: str, spec: Covariate) -> list[str]:
+    match spec.type:
+        case "number" if spec.knots:
+            return [SPLINE] * (len(spec.knots) - 1)
+        case "number" if not spec.cuts:
+            unit, per = spec.unit or "unit", spec.per or 1
+            if spec.transform:
+                return [f"per {per:g} in {formula(spec, name)}"]
+            if per != 1:
+                return [f"per {per:,.10g} {spec.unit or 'units'}"]
+            return [f"per {unit.removesuffix('s') if seconds_per(unit) else unit}"]
+        case "flag":
+            return ["yes vs no"]
+        case "category" | "number":
+            return [f"vs {spec.categories[0]}" for _ in spec.categories[1:]]
+        case _:
+            assert_never(spec.type)
+
+
+def where(study: Study, name: str) -> str:
+    """A covariate that interacts has its own effect only where the others' terms are zero."""
+    others = [b if a == name else a for a, b in study.interactions if name in (a, b)]
+    zeros = (
+        f"{other} is {spec.categories[0]}" if spec.categories else f"{formula(spec, other)} is 0"
+        for other, spec in ((other, study.covariates[other]) for other in others)
+    )
+    return f", where {' and '.join(zeros)}" if others else ""
+
+
 def contrasts(study: Study) -> list[str]:
     """What each term's coefficient compares."""
-    found = []
-    for spec in study.covariates.values():
-        match spec.type:
-            case "number":
-                unit = spec.unit or "unit"
-                found.append(f"per {unit.removesuffix('s') if seconds_per(unit) else unit}")
-            case "flag":
-                found.append("yes vs no")
-            case "category":
-                found += [f"vs {spec.levels[0]}" for _ in spec.levels[1:]]
-            case _:
-                assert_never(spec.type)
+    own = {name: _compares(name, spec) for name, spec in study.design.modelled.items()}
+    found = [words + where(study, name) for name in own for words in own[name]]
+    for a, b in study.interactions:
+        found += [f"interaction: {u}, by {v}" for u, v in product(own[a], own[b])]
     return found
+
+
+def units(study: Study) -> dict[str, float]:
+    """For how many units each term's effect is shown."""
+    per = {name: spec.per or 1.0 for name, spec in study.covariates.items()}
+    per |= {f"{a}:{b}": per[a] * per[b] for a, b in study.interactions}
+    terms = study.terms
+    return {term: per[name] for name, own in study.design.blocks().items() for term in terms[own]}
+
+
+def as_shown(study: Study, coefficients: Sequence[Coefficient]) -> list[Coefficient]:
+    per = units(study)
+    return [coefficient.times(per[coefficient.term]) for coefficient in coefficients]
+
+
+def with_interval(scale: Scale, coefficient: Coefficient) -> str:
+    return "{} ({})".format(*scale.texts(coefficient))
 
 
 def p_value(p: float) -> str:
@@ -111,6 +159,7 @@ def headline(result: StudyResult) -> str:
     sites = f"{used} site{'' if used == 1 else 's'}"
     method = METHOD_NAMES[result.method] + (", masked" if result.masked else "")
     about = "about " if result.blurred else ""
+    method += ", refitted" if result.refit else ""
     return f"{about}{result.patients:,} patients{events}, {sites}; {method}"
 
 
@@ -119,7 +168,9 @@ def effects(
 ) -> Table:
     rows = [
         (coefficient.term, contrast, *scale.texts(coefficient), p_value(coefficient.p))
-        for coefficient, contrast in zip(coefficients, contrasts(study), strict=True)
+        for coefficient, contrast in zip(
+            as_shown(study, coefficients), contrasts(study), strict=True
+        )
     ]
     title = "Hazard ratios" if scale is RATIOS else f"Hazard differences, in {scale.unit}"
     header, caption = ("Term", "Compares", scale.name, "95% interval", "p"), ""
@@ -161,11 +212,11 @@ def meta_table(result: StudyResult) -> Table | None:
     meta, scale = result.meta, scale_of(result)
     if meta is None or len(meta.sites_used) < 2:
         return None
-    rows = []
+    rows, per = [], units(result.definition)
     for fixed, h, term in zip_longest(meta.coefficients, meta.heterogeneity, meta.terms):
         spread = (f"{h.q:.2f}", p_value(h.p), f"{h.i2:.0f}%") if h.df else ("-",) * 3
         both = (fixed, term and term.random_effects)
-        texts = ("{} ({})".format(*scale.texts(one)) if one else "-" for one in both)
+        texts = (with_interval(scale, one.times(per[one.term])) if one else "-" for one in both)
         rests_on = (str(len(term.sites)), count(term.patients)) if term else ("-",) * 2
         rows.append((fixed.term, *texts, *spread, *rests_on))
     header = (
@@ -184,11 +235,15 @@ def meta_table(result: StudyResult) -> Table | None:
 
 def local_tables(result: StudyResult, width: int = 4) -> Iterator[Table]:
     scale = scale_of(result)
-    fits = [(site.name, site.coefficients) for site in result.sites if site.coefficients]
+    fits = [
+        (s.name, as_shown(result.definition, s.coefficients))
+        for s in result.sites
+        if s.coefficients
+    ]
     for start in range(0, len(fits), width):
         names, columns = zip(*fits[start : start + width], strict=True)
         rows = [
-            (row[0].term, *("{} ({})".format(*scale.texts(coefficient)) for coefficient in row))
+            (row[0].term, *(with_interval(scale, coefficient) for coefficient in row))
             for row in zip(*columns, strict=True)
         ]
         yield Table("Each site's own fit, with its 95% interval", ("Term", *names), rows)
@@ -230,9 +285,23 @@ def result_csv(result: StudyResult) -> str:
         random = tuple(filter(None, (term.random_effects for term in result.meta.terms)))
         models.append(("meta-random", "", scale, random))
     models += [("local", site.name, scale, site.coefficients or ()) for site in result.sites]
-    header = "model", "site", *Coefficient.model_fields, "value", "value_low", "value_high", "unit"
+    for number, period in enumerate(result.windows.periods if result.windows else (), 1):
+        models.append((f"period-{number}", "", scale, period.coefficients))
+    if result.refit:
+        models.append(("unadjusted", "", scale, result.refit.unadjusted))
+    study = result.definition
+    per, compares = units(study), dict(zip(study.terms, contrasts(study), strict=True))
+    header = ["model", "site", *Coefficient.model_fields, "value", "value_low", "value_high"]
+    header += ["unit", "compares"]
     rows = (
-        (model, site, *coefficient.model_dump().values(), *shown.shown(coefficient), shown.unit)
+        (
+            model,
+            site,
+            *coefficient.model_dump().values(),
+            *shown.shown(coefficient.times(per[coefficient.term])),
+            shown.unit,
+            compares[coefficient.term],
+        )
         for model, site, shown, coefficients in models
         for coefficient in coefficients
     )

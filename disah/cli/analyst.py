@@ -56,7 +56,8 @@ def demo(
         "survival (Terry Therneau; LGPL)"
     )
     files = sorted(EXAMPLE.glob("*.csv"))
-    rehearse(EXAMPLE / "study.toml", files, out, method, None, masked, transport, None, as_json)
+    study = EXAMPLE / ("paper.toml" if method in (None, "stratified") else "study.toml")
+    rehearse(study, files, out, method, None, masked, transport, None, as_json)
     if not as_json:
         program, members = _program(), out / "members"
         screen.say(

@@ -18,6 +18,7 @@ from disah.cli import (
     member,
     network,
     people,
+    refit,
     standing,
     steward,
     ways_back,
@@ -52,6 +53,7 @@ for way_back in (
     ways_back.resume,
 ):
     steward.app.command()(way_back)
+coordinator.app.command()(refit.refit)
 steward.app.add_typer(standing.app, name="standing")
 app.add_typer(people.app, name="account")
 app.add_typer(network.app, name="network")

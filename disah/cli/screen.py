@@ -43,11 +43,14 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], text_columns:
 
 
 def show_result(result: "StudyResult") -> None:
-    from coordinator.report import tables
+    from coordinator.report import analyses, tables
 
     say("", f"{result.study}: {tables.headline(result)}")
     meta = tables.meta_table(result) if result.method == "meta" else None
-    for shown in filter(None, [*tables.main_tables(result), meta, tables.validation_table(result)]):
+    more = [analyses.constancy_table(result), *analyses.refit_tables(result)]
+    for shown in filter(
+        None, [*tables.main_tables(result), meta, *more, tables.validation_table(result)]
+    ):
         say("", shown.title)
         table(shown.header, shown.rows, shown.text_columns)
         if shown.caption:

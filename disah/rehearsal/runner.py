@@ -9,7 +9,7 @@ from audit.mail import courier
 from coordinator.agent import CoordinatorAgent
 from coordinator.studies import Coordinated, Studies, check_site_count
 from disah.broker.node import INSTALL, find_server
-from disah.estimates import Result, load_result
+from disah.estimates import Result, content_of, load_result
 from disah.inputs import Data, PathLike, Settings, Site, load_sites, load_study, read_cohorts
 from disah.rehearsal.stage import Stage, clear, staged
 from protocol.basics.errors import DisahError, InputError, RefusedError
@@ -72,7 +72,8 @@ def rehearse(
         ended = _coordinate(stage, definition, progress)
         if ended.progress.status != "finished":
             raise _failure(stage, ended, sites)
-        result = load_result(stage.coordinator.result_path(ended.hash))
+        content = content_of(load_result(stage.coordinator.result_path(ended.hash)))
+        result = Result(content, stage.coordinator.home.resolve())
     result.save(out)
     return result
 

@@ -13,6 +13,7 @@ import tomli_w
 
 from audit.member import enrolment
 from audit.member.folder import Member
+from coordinator.report import PLOT_NAMES
 from disah.broker.configuration import Listener, write_configuration
 from disah.broker.node import Node, free_port
 from disah.inputs import Site
@@ -26,7 +27,7 @@ from site_agent import settings
 
 MARKER = "rehearsal.txt"
 OUTPUTS = ("members", "envelopes", "result.json", "result.csv", "report.html")
-PLOTS = tuple(f"forest{kind}.{form}" for kind in ("", "-cox") for form in ("svg", "png"))
+PLOTS = tuple(f"{name}.{form}" for name in PLOT_NAMES for form in ("svg", "png"))
 AGENT_LOG = "agent.log"
 
 
@@ -73,9 +74,10 @@ def _data_settings(site: Site, study: Study, scratch: Path) -> str:
         path = site.source.resolve()
     else:
         path, frame = scratch / f"{site.name}.csv", site.source[1].copy(deep=False)
-        time = fold(site.settings.column(study.outcome.time).name or study.outcome.time)
+        timed = filter(None, (study.outcome.time, study.outcome.entry))
+        times = [fold(site.settings.column(name).name or name) for name in timed]
         for name, dtype in frame.dtypes.items():
-            if dtype.kind == "m" and fold(str(name)) == time and not site.settings.follow_up:
+            if dtype.kind == "m" and fold(str(name)) in times and not site.settings.follow_up:
                 frame[name] = frame[name].dt.total_seconds()  # A CSV has no durations.
                 content |= {"time_unit": "seconds"}
         frame.to_csv(path, index=any(frame.index.names), decimal=site.settings.decimal or ".")

@@ -13,13 +13,15 @@ from protocol.roster import Roster
 from protocol.study import MinCell
 from protocol.wire import Bytes, Fingerprint, Hash, Model, Name
 
+MOST_COVERED = 1000
+
 
 class Cover(Model):
     """A site's word that it passes `rare_category` and `dominance` unaided, has `min_cell` or
     more events, and has that many in each of these categories."""
 
     min_cell: MinCell
-    categories: Annotated[tuple[str, ...], Field(max_length=1000)]
+    categories: Annotated[tuple[str, ...], Field(max_length=MOST_COVERED)]
 
 
 class Join(Model):

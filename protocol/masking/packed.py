@@ -22,8 +22,9 @@ SLACK = 2.0**-7
 
 def counted_places(study: Study, grid: int) -> NDArray[np.bool_]:
     """Which numbers of masked risk sets are counts."""
-    specs = study.covariates.items()
-    counted = [bool(spec.categories) for name, spec in specs for _ in spec.terms(name)]
+    counted = np.zeros(len(study.terms), dtype=bool)
+    for name, columns in study.slices().items():
+        counted[columns] = bool(study.covariates[name].categories)
     return np.concatenate([np.ones(grid, dtype=bool), np.tile(counted, grid), [False]])
 
 

@@ -40,7 +40,16 @@ def spellings(
 def read_choices(
     column: Column, accepted: Mapping[str, int], missing: Iterable[str], problem: str, remedy: str
 ) -> NDArray[np.int16]:
-    """Each row's place among the choices, or ABSENT."""
+    """Each row's place among the choices, or ABSENT. Any other value is refused."""
+    places = places_of(column, accepted, missing)
+    column.refuse(places == UNKNOWN, problem, remedy)
+    return places
+
+
+def places_of(
+    column: Column, accepted: Mapping[str, int], missing: Iterable[str]
+) -> NDArray[np.int16]:
+    """Each row's place among the choices, or ABSENT, or UNKNOWN."""
     meaning = dict.fromkeys(MISSING, ABSENT) | dict(accepted)
     for code in map(code_key, missing):
         if code in accepted:
@@ -67,6 +76,4 @@ def read_choices(
 
     rows, cells = column.distinct()
     found = map(place_by_label if column.value_labels else place, cells)
-    places = np.fromiter(found, dtype=np.int16)[rows]
-    column.refuse(places == UNKNOWN, problem, remedy)
-    return np.asarray(places)
+    return np.asarray(np.fromiter(found, dtype=np.int16)[rows])

@@ -131,4 +131,7 @@ def test_rows_that_are_alike_by_chance_are_patients():
 
 def test_a_held_out_study_says_beside_its_table_what_it_rests_on(tmp_path):
     page = api.fit(study(holdout=0.3), FRAME).save(tmp_path).read_text()
-    assert "rest on about 70% of the patients" in page.split("</table>")[1][:200]
+    assert (
+        "rest on about 70% of the patients"
+        in page.split(">Compares<")[1].split("</table>")[1][:200]
+    )

@@ -9,9 +9,9 @@ from audit.gate.gate import Gate
 from coordinator.report.tables import contrasts
 from disah.inputs import load_study
 from protocol import rounds
+from protocol.design import Covariate
 from protocol.figures import Nothing, RiskSets, Times
 from protocol.messages import End
-from protocol.study import Covariate
 from site_agent import responders
 from tests.support.cohorts import made_up, study
 from tests.support.network import HUB

@@ -41,8 +41,8 @@ def test_a_coordinator_does_not_ask_for_packed_answers_and_gets_wide_ones(networ
 
 @pytest.mark.parametrize("wide", [[], ["north"], ["south", "west"], ["north", "south", "west"]])
 def test_wide_and_packed_answers_add_up_and_replay(network, wide):
-    def packing(values, request, *rest, mask=gate.mask):
-        masked, header = mask(values, request, *rest), request.header
+    def packing(values, definition, request, *rest, mask=gate.mask):
+        masked, header = mask(values, definition, request, *rest), request.header
         return pack(masked) if header.round == 2 and header.recipient not in wide else masked
 
     with mock.patch.object(gate, "mask", packing):

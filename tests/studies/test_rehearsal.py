@@ -51,7 +51,7 @@ def on_disk(folder, frames, definition):
 def test_the_demo_shows_what_happened_and_falls_back_to_the_folder(tmp_path):
     ran = process("demo", cwd=tmp_path, env=os.environ | {"PATH": str(tmp_path)})
     assert "Transport: folder (no rabbitmq-server is installed)" in ran.err
-    assert "Round 1 of 1" in ran.err
+    assert "Round 1 of 4" in ran.err
     assert "Therneau" in ran.err
     # 2.4915e-4 a day, from R, is 91 for each 1,000 person-years.
     assert "size[large] vs small 91 59 to 123 <0.001" in " ".join(ran.out.split())

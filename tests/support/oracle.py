@@ -59,3 +59,47 @@ def integers(octets, width=32, *, signed=False):
     """Little-endian numbers of `width` bytes each, as Python's own integers."""
     pieces = (octets[start : start + width] for start in range(0, len(octets), width))
     return np.array([int.from_bytes(piece, "little", signed=signed) for piece in pieces], object)
+
+
+def _at_risk(time, entry, moment):
+    return (time >= moment) & ((entry < moment) | (entry == 0))
+
+
+def _steps(time, event, x, entry, start=0.0, end=np.inf):
+    """At each moment in a period: the width since the last, who is at risk, who has the event, and
+    everyone's distance from the mean."""
+    previous = start
+    for moment in sorted({*time, *entry, *([end] if end < np.inf else [])}):
+        at_risk = _at_risk(time, entry, moment)
+        if (moment > start or start == 0) and moment <= end:
+            if at_risk.any():
+                yield (
+                    moment - previous,
+                    at_risk,
+                    (time == moment) & event,
+                    x - x[at_risk].mean(axis=0),
+                )
+            previous = moment
+
+
+def extended(strata, start=0.0, end=np.inf):
+    """For (time, event, x, entry) of each baseline: the fit in a period, with its robust errors."""
+    a = d = b = meat = 0
+    for rows in strata:
+        for width, at_risk, events, apart in _steps(*rows, start, end):
+            a = a + width * apart[at_risk].T @ apart[at_risk]
+            d, b = d + apart[events].sum(axis=0), b + apart[events].T @ apart[events]
+    inverse = np.linalg.inv(a)
+    estimate = inverse @ d
+    for rows in strata:
+        residuals = np.zeros(rows[2].shape)
+        for width, at_risk, events, apart in _steps(*rows, start, end):
+            expected = events.sum() / at_risk.sum() + width * apart @ estimate
+            residuals = residuals + apart * (events - at_risk * expected)[:, None]
+        meat = meat + residuals.T @ residuals
+    return {
+        "estimate": estimate,
+        "covariance": inverse @ b @ inverse,
+        "se": np.sqrt(np.diag(inverse @ b @ inverse)),
+        "robust_se": np.sqrt(np.diag(inverse @ meat @ inverse)),
+    }

@@ -19,6 +19,7 @@ from audit.member import vault
 from audit.member.folder import Member
 from hazards.arrays import Flags, Ints
 from protocol.basics.errors import DisahError
+from protocol.design import Design
 from protocol.spelling import fold
 from protocol.study import Study
 from protocol.wire import Hash, Model, Name, parse_own
@@ -56,20 +57,47 @@ class Line(Model):
     doubtful: bool = False
     """Some of its patients' values are not known, so the worst is assumed of one."""
     inherited_from: Name | None = None
+    design: Design | None = None
+    """None for a release of format 1, whose design is plain."""
+    window: int | None = None
+    follow_up: str = ""
+    """The strata, the entry and the window, if any: with these, the same terms have other sums."""
+    selective: bool = False
+    """Its study could choose who is counted, so from now on all counts are compared."""
+    tallies: Hash | None = None
+    """Names the other sets of patients whose counts it told; see `tallies`."""
+    described: tuple[str, ...] = ()
+    """The covariates whose counts or means it told."""
+    withheld: tuple[str, ...] = ()
+    """The parts of a description that must not go; "incomplete" also stands for `dropped`."""
+
+    @property
+    def key(self) -> str:
+        """A study has one line, and one more for each window."""
+        return self.study if self.window is None else f"{self.study}/{self.window}"
 
 
-def line_for(study_hash: str, study: Study, min_cell: int, footprint: str) -> Line:
+def line_for(
+    study_hash: str, study: Study, min_cell: int, footprint: str, window: int | None = None
+) -> Line:
     """The line of an exact release."""
+    start, end = (None, study.horizon) if window is None else study.periods[window]
+    strata = sorted(key for name in study.strata for key in study.covariates[name].term_keys(name))
+    follow_up = strata, fold(study.outcome.entry or ""), start
     return Line(
         study=study_hash,
-        name=study.name,
+        name=study.name + ("" if window is None else f", window {window + 1}"),
         covariates=tuple(sorted(map(fold, study.covariates))),
-        terms=tuple(sorted(map(fold, study.terms))),
-        horizon=study.horizon * days_per_unit(study) if study.horizon else None,
+        terms=tuple(sorted(study.design.term_keys)),
+        horizon=end * days_per_unit(study) if end else None,
         time_column=study.outcome.time,
         time_unit=fold(study.time_unit),
         min_cell=min_cell,
         footprint=footprint,
+        design=study.design,
+        window=window,
+        follow_up=repr(follow_up) if any(follow_up) else "",
+        selective=bool(study.eligibility or study.describe or study.outcome.entry),
     )
 
 
@@ -122,9 +150,9 @@ class Book:
                 found.append(parse_own(Line, text, self._database.path))
         return found
 
-    def has_line(self, study: str | None) -> bool:
-        """Whether a study has a line that counts."""
-        number = self._database.value("SELECT number FROM ledger WHERE study = ?", study)
+    def has_line(self, key: str) -> bool:
+        """Whether a line with this key counts."""
+        number = self._database.value("SELECT number FROM ledger WHERE study = ?", key)
         return number in self.state()[1:]
 
     def name_of(self, arrays: vault.Arrays) -> str:
@@ -135,14 +163,23 @@ class Book:
             digest.update(np.ascontiguousarray(array).data)
         return digest.hexdigest()
 
-    def footprint(self, name: str) -> Footprint:
-        """The one that a line names."""
-        arrays = self._read(name)
-        if arrays is None:
+    def arrays(self, name: str) -> dict[str, NDArray[Any]]:
+        """Those that a line names."""
+        if (arrays := self._read(name)) is None:
             raise DisahError(
                 f"Part of the ledger in {self._database.path} is missing. Restore the folder from "
                 "a backup."
             )
+        return arrays
+
+    def keep(self, arrays: vault.Arrays) -> str:
+        """Store arrays for a line to name. Call it under the lock."""
+        self._write(name := self.name_of(arrays), arrays)
+        return name
+
+    def footprint(self, name: str) -> Footprint:
+        """The one that a line names."""
+        arrays = self.arrays(name)
         rows = np.flatnonzero(np.unpackbits(arrays["rows"]).view(bool))
         event = np.unpackbits(arrays["event"], count=len(rows)).view(bool)
         return Footprint(rows, arrays["time"], event, arrays["cell"])
@@ -172,10 +209,10 @@ class Book:
             self._write(f"column/{name}", {"values": values})
         self._write(line.footprint, footprint.arrays())
         text = {"line": np.frombuffer(line.encode(), np.uint8)}
-        stored = vault.encrypt(self._member, f"ledger/{line.study}", text)
+        stored = vault.encrypt(self._member, f"ledger/{line.key}", text)
         # It replaces a line of the same study that never counted, under a number of its own.
         sql = "INSERT OR REPLACE INTO ledger VALUES (?, ?, ?, ?)"
-        self._database.run(sql, self.state()[0] + 1, line.study, message, stored)
+        self._database.run(sql, self.state()[0] + 1, line.key, message, stored)
 
     def _read(self, name: str) -> dict[str, NDArray[Any]] | None:
         stored = self._database.value("SELECT content FROM ledger_arrays WHERE name = ?", name)

@@ -95,7 +95,7 @@ def _as_columns(lines: list[Line]) -> Iterator[Column]:
         if line.blurring:  # The same figures, asked for again, had the same noise.
             key = same_figures(line)
         elif line.doubtful:
-            key = line.study
+            key = line.key
         same.setdefault(key, []).append(line)
     return (Column(tuple(group)) for group in same.values())
 
@@ -109,4 +109,5 @@ def same_figures(line: Line) -> tuple[object, ...]:
         line.time_unit,
         line.min_cell,
         line.inherited_from,
+        *filter(None, [line.follow_up]),
     )

@@ -15,6 +15,7 @@ from audit.gate.ledger.transfer import enter
 from audit.member import vault
 from audit.member.folder import Member
 from protocol.basics.errors import DisahError
+from protocol.coding import values_in
 
 
 def waiting(member: Member) -> list[str]:
@@ -53,12 +54,16 @@ def adopt(member: Member, study_hash: str, now: Cohort | None) -> None:
                 x[in_old] = now.x[in_now]
             if now.first_copy is not None:
                 first_copy[in_old] = now.first_copy[in_now]
-        values = covariate_values(x, study) | event_times(
+        values = covariate_values(study.design, values_in(study.design, x)) | event_times(
             old["time"], old["event"], study.outcome.time
         )
         patients = Patients(
             old["patient"], first_copy, old["time"], old["event"], old["cell"], values
         )
         line = line_for(study_hash, study, study.min_cell or 1, study_hash)
-        enter(book, line.model_copy(update={"doubtful": bool(np.isnan(x).any())}), patients)
+        enter(
+            book,
+            line.model_copy(update={"doubtful": bool(np.isnan(x).any()), "design": None}),
+            patients,
+        )
         member.database.run("DELETE FROM footprints WHERE study = ?", study_hash)

@@ -18,13 +18,13 @@ from audit.gate.ledger.columns import same_figures
 from audit.gate.ledger.patients import days_per_unit
 from audit.gate.rules.counts import fewest_patients
 from audit.member.folder import Member
-from hazards import blur
+from hazards import blur, follow_up
 from hazards.arrays import Floats, Ints
-from hazards.estimator import Sums, own_sums
+from hazards.estimator import Sums
 from hazards.sparsity import two_values
+from protocol.design import Design
 from protocol.figures import SiteSums
 from protocol.rounds import Answer, Blur
-from protocol.spelling import fold
 from protocol.study import Study
 
 
@@ -38,24 +38,30 @@ class Blurred:
 
 def spread(evidence: Evidence, study: Study) -> blur.Spread:
     """The spread of the cohort's covariates, and its categories."""
-    return evidence.once(blur.Spread, lambda: _spread(evidence.cohort.x, study))
+    return evidence.once(blur.Spread, lambda: _spread(evidence.cohort.x, study.design))
 
 
-def _spread(x: Floats, study: Study) -> blur.Spread:
-    unit, categories = np.eye(x.shape[1]), []
-    for name, columns in study.slices().items():
-        if study.covariates[name].categories:
+def _spread(x: Floats, design: Design) -> blur.Spread:
+    unit, categories, blocks = np.eye(x.shape[1]), [], design.blocks()
+    for name, columns in blocks.items():
+        if design.is_counted(name):
             categories += [*unit[columns], unit[columns].sum(axis=0)]  # The last: the reference.
         else:
             for column in range(columns.start, columns.stop):
                 sides = two_values(x[:, column])
                 categories += [unit[column] / (sides[1] - sides[0])] if sides else []
+    for first, second in design.interactions:
+        if design.is_counted(both := f"{first}:{second}"):
+            # The cells in which one covariate, or both, are at the reference.
+            one, other = unit[blocks[first]], unit[blocks[second]]
+            cells = unit[blocks[both]].reshape(len(one), len(other), -1)
+            categories += [*(one - cells.sum(axis=1)), *(other - cells.sum(axis=0))]
+            categories.append(one.sum(axis=0) + other.sum(axis=0) - cells.sum(axis=(0, 1)))
     return blur.spread_of(x, np.array(categories).reshape(-1, x.shape[1]))
 
 
 def _exact(evidence: Evidence) -> Sums:
-    cohort = evidence.cohort
-    return evidence.once(Sums, lambda: own_sums(cohort.time, cohort.event, cohort.x))
+    return evidence.once(Sums, lambda: follow_up.sums(evidence.cohort.rows))
 
 
 def _normal(member: Member, line: Line, blurring: Blurring, count: int) -> Floats:
@@ -75,7 +81,7 @@ def blurred(
     member: Member, study: Study, evidence: Evidence, line: Line, blurring: Blurring
 ) -> Blurred:
     """The cohort's sums and counts with this noise on them."""
-    cohort, k, terms = evidence.cohort, line.min_cell, list(map(fold, study.terms))
+    cohort, k, terms = evidence.cohort, line.min_cell, study.design.term_keys
     draws = _normal(member, line, blurring, 3 + blur.draws_needed(len(terms)))
     # The noise is laid on in the order of the terms' names, so their order in a study is no matter.
     order = np.argsort(terms)
@@ -102,6 +108,10 @@ def blurred(
     counts = shown_counts(
         patients, min(max(events, 1), patients), max(dropped, 1) if cohort.dropped else 0, k
     )
+    if evidence.hides_events:
+        counts["events"] = None
+    if "incomplete" in line.withheld:
+        counts["dropped"] = None
     values = SiteSums(**vars(_reordered(sums, back)), **counts)
     return Blurred(
         values,
@@ -132,7 +142,7 @@ def is_blurred_so(answer: Answer, expected: Blurred, evidence: Evidence, study: 
         return False
     sd = np.sqrt(np.diag(spread(evidence, study).covariance))
     for name, scale in (
-        ("a", np.outer(sd, sd) * evidence.cohort.time.mean()),
+        ("a", np.outer(sd, sd) * evidence.cohort.time_at_risk.mean()),
         ("d", sd),
         ("b", np.outer(sd, sd)),
     ):

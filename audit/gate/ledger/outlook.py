@@ -15,19 +15,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from audit.gate.evidence import Evidence
-from audit.gate.ledger import fine_print, legacy
+from audit.gate.ledger import codings, fine_print, legacy
 from audit.gate.ledger.book import Blurring, Book, Footprint, Line, line_for
 from audit.gate.ledger.columns import Columns, same_figures
 from audit.gate.ledger.links import link
 from audit.gate.ledger.noise import spread
-from audit.gate.ledger.patients import design_rows, level_values, patients_of
+from audit.gate.ledger.patients import design_values, patients_of
 from audit.gate.ledger.register import Register
-from audit.gate.ledger.views import NOBODY, SHARE, Category, View, views
+from audit.gate.ledger.tallies import Tallies
+from audit.gate.ledger.views import NOBODY, SHARE, View, views
 from audit.member.folder import Member
+from audit.member.vault import Arrays
 from hazards.arrays import Flags
 from hazards.blur import extra_variance
-from hazards.sparsity import two_values
-from protocol.spelling import fold
+from protocol.basics.errors import DisahError
+from protocol.coding import matrix
 from protocol.study import Study
 
 WEAKEST, STRONGEST = SHARE, 64
@@ -41,7 +43,7 @@ class Outlook:
     """What the ledger says of a cohort's release, and what it would enter for it."""
 
     line: Line
-    """As if it went exactly."""
+    """As if it went exactly; or as it was entered, once it has gone."""
     footprint: Footprint
     register: Register
     releases: int
@@ -62,6 +64,8 @@ class Outlook:
     """No patient is narrowed down further by this release, if it goes as advised."""
     exact_crowd: float = math.inf
     """The same if it goes exactly."""
+    tallies: Arrays | None = None
+    """What `line.tallies` is to name."""
 
     @property
     def allowance_in_percent(self) -> int:
@@ -91,7 +95,8 @@ def _outlook(
     book: Book, study_hash: str | None, study: Study, evidence: Evidence, k: int
 ) -> Outlook:
     columns = Columns(book, patients_of(evidence, study))
-    line = line_for(study_hash or _NO_STUDY, study, k, book.name_of(columns.footprint.arrays()))
+    footprint = book.name_of(columns.footprint.arrays())
+    line = line_for(study_hash or _NO_STUDY, study, k, footprint, evidence.window)
     relinked = link(columns, line)
     lines = [earlier for column in columns.earlier for earlier in column.lines]
     found = Outlook(
@@ -102,13 +107,20 @@ def _outlook(
         related=frozenset(_related(columns)),
         relinked=relinked,
     )
-    own = next((earlier for earlier in lines if earlier.study == study_hash), None)
+    own = next((earlier for earlier in lines if earlier.key == line.key), None)
     if own:  # A study is judged when it first releases figures. Later rounds use the same patients.
         cause = "its first answer went exactly only by a waiver" if own.unsafe else None
-        return replace(found, cause=cause)
-    if k == 1 or not lines:
-        return found
-    return _judged(found, columns, study, evidence)
+        if own.design and own.footprint != footprint:
+            raise DisahError(
+                "This study's patients have changed since its first answer. Reject it."
+            )
+        return replace(found, line=own, cause=cause)
+    tallies = Tallies(book, columns, line, study, evidence)
+    if k > 1 and lines:
+        found = _judged(found, book, columns, study, evidence, list(tallies.objections()))
+    told = tallies.told(exact=found.cause is None)
+    line = line.model_copy(update={"withheld": told.withheld, "described": told.described})
+    return replace(found, line=line, tallies=told.arrays)
 
 
 def _related(columns: Columns) -> Iterator[str]:
@@ -121,11 +133,29 @@ def _related(columns: Columns) -> Iterator[str]:
             yield from (line.study for line in column.lines)
 
 
-def _judged(found: Outlook, columns: Columns, study: Study, evidence: Evidence) -> Outlook:
+def _judged(
+    found: Outlook,
+    book: Book,
+    columns: Columns,
+    study: Study,
+    evidence: Evidence,
+    of_counts: list[str],
+) -> Outlook:
     line, floor = found.line, _floor(columns, found.line)
-    seen = list(views(columns, line, list(_categories(columns.register, study)), floor))
+    seen = list(views(columns, line, codings.categories(book, columns, study), floor))
+    if line.window is not None:
+        seen = [_without_excuse(view) if view.weighting == "events" else view for view in seen]
     exposing = [view for view in seen if _exposed(view).any()]
-    objections = list(fine_print.objections(columns, line))
+    objections = [
+        *fine_print.objections(columns, line),
+        *codings.objections(columns, line, study.design),
+    ]
+    if not (exposing or objections):
+        latest = max(
+            range(columns.new),
+            key=lambda n: (columns.earlier[n].lines[0].study in found.related, n),
+        )
+        objections = [(latest, cause) for cause in of_counts]
     found = replace(found, allowance=_allowance(seen, None), exact_crowd=_crowd(seen, None))
     if not exposing and not objections:
         return replace(found, crowd=found.exact_crowd)
@@ -148,16 +178,16 @@ def _judged(found: Outlook, columns: Columns, study: Study, evidence: Evidence) 
     rows = np.unique(np.concatenate([[NOBODY], *(view.rows[_exposed(view)] for view in exposing)]))[
         1:
     ]
-    exposed = design_rows(
-        {name: values[rows] for name, values in columns.register.values.items()}, study
-    )
+    kept = {name: values[rows] for name, values in columns.register.values.items()}
+    exposed = matrix(study.design, design_values(study.design, kept))
+    exposed[np.isinf(exposed)] = np.nan
     extra = extra_variance(spread(evidence, study), exposed, line.min_cell, floor)
     blurring = Blurring(
         strength=strength,
         stretch=stretch,
         floor=floor,
         time=time,
-        extra=dict(zip(map(fold, study.terms), extra.tolist(), strict=True)),
+        extra=dict(zip(study.design.term_keys, extra.tolist(), strict=True)),
         blind=bool(objections),
     )
     return replace(
@@ -174,14 +204,9 @@ def _floor(columns: Columns, line: Line) -> int:
     return max(line.min_cell, 3 * len(terms))
 
 
-def _categories(register: Register, study: Study) -> Iterator[Category]:
-    for name, spec in study.covariates.items():
-        known = register.values[fold(name)]
-        for level, value in zip(spec.categories, level_values(spec.categories), strict=True):
-            yield Category(fold(name), value, f"{name}[{level}]")
-        if not spec.categories:
-            for value in two_values(known[~np.isnan(known)]):
-                yield Category(fold(name), value, f"one of the two values of {name}")
+def _without_excuse(view: View) -> View:
+    """A window is cut from a release, so having few events of its own does not lower its floor."""
+    return replace(view, exposure=replace(view.exposure, alone=0 * view.exposure.alone))
 
 
 def _exposed(view: View) -> Flags:

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from audit.gate.evidence import Evidence, Tokens
 from hazards.arrays import Flags, Floats
 from hazards.blur import rounded
+from protocol.coding import Values
+from protocol.design import Covariate, Design
 from protocol.spelling import NO, YES, code_key, fold
 from protocol.study import Study
 from protocol.units import DAY, seconds_per
@@ -28,6 +30,7 @@ class Patients:
     first_copy: Tokens
     """The pseudonym of the first identical row, in a file with no id. Otherwise their own."""
     time: Days
+    """At risk."""
     event: Flags
     cell: Days
     """Empty unless times went in cells."""
@@ -62,46 +65,57 @@ def level_values(levels: tuple[str, ...]) -> Floats:
     return np.array([v if values.count(v) == 1 else level_value(f"={name}") for name, v in pairs])
 
 
-def covariate_values(x: Floats, study: Study) -> dict[str, Floats]:
-    """One number a patient for each covariate, from the design matrix. A row of NaN stays so."""
-    values = {}
-    for name, columns in study.slices().items():
-        levels = level_values(study.covariates[name].categories)
-        if len(levels):
-            place = x[:, columns] @ np.arange(1, len(levels))
-            values[fold(name)] = np.append(levels, np.nan)[np.nan_to_num(place, nan=-1).astype(int)]
+def _levels(spec: Covariate) -> Floats:
+    """Empty for a number, also if it is cut into bands: another study may cut it elsewhere."""
+    return level_values(() if spec.type == "number" else spec.categories)
+
+
+def covariate_values(design: Design, values: Values) -> dict[str, Floats]:
+    """A design's values as the register keeps them. NaN stays so."""
+    kept = {}
+    for name, spec in design.covariates.items():
+        if len(levels := _levels(spec)):
+            place = np.nan_to_num(values[name], nan=-1).astype(int)
+            kept[fold(name)] = np.append(levels, np.nan)[place]
         else:
-            (column,) = x[:, columns].T
-            values[fold(name)] = rounded(column, VALUE_BITS)
+            kept[fold(name)] = rounded(values[name], VALUE_BITS)
+    return kept
+
+
+def design_values(design: Design, kept: Values) -> dict[str, Floats]:
+    """The reverse of `covariate_values`. A level that the design lacks is unknown."""
+    values = {}
+    for name, spec in design.covariates.items():
+        values[name] = own = kept[fold(name)]
+        if len(levels := _levels(spec)):
+            values[name] = np.full(len(own), np.nan)
+            for place, level in enumerate(levels):
+                values[name][own == level] = place
     return values
 
 
-def design_rows(values: dict[str, Floats], study: Study) -> Floats:
-    """The reverse of `covariate_values`."""
-    columns = []
-    for name, spec in study.covariates.items():
-        own = values[fold(name)]
-        levels = level_values(spec.categories)[1:]
-        columns += [np.where(np.isnan(own), np.nan, own == level) for level in levels] or [own]
-    return np.column_stack(columns)
+def event_time_key(column: str) -> str:
+    """The name under which the register keeps the times of events."""
+    return _EVENT_TIME + fold(column)
 
 
 def event_times(time: Days, event: Flags, column: str) -> dict[str, Floats]:
     """An event that moves to another time is a changed value too: its part of D and B changes."""
-    return {_EVENT_TIME + fold(column): np.where(event, time.astype(float), np.nan)}
+    return {event_time_key(column): np.where(event, time.astype(float), np.nan)}
 
 
 def patients_of(evidence: Evidence, study: Study) -> Patients:
     """The patients whose figures a study releases."""
     cohort, days = evidence.cohort, days_per_unit(study)
     time = (cohort.time * days).astype(np.float32)
+    at_risk = time if cohort.entry is None else (cohort.time_at_risk * days).astype(np.float32)
     cell = np.empty(0) if evidence.cell_time is None else evidence.cell_time
     return Patients(
         pseudonym=cohort.pseudonyms,
         first_copy=cohort.pseudonyms if cohort.first_copy is None else cohort.first_copy,
-        time=time,
+        time=at_risk,
         event=cohort.event,
         cell=(cell * days).astype(np.float32),
-        values=covariate_values(cohort.x, study)
+        values=covariate_values(study.design, cohort.values_of(study.design))
         | event_times(time, cohort.event, study.outcome.time),
     )

@@ -7,7 +7,7 @@ import numpy as np
 from audit.gate.ledger.book import Book, Line
 from audit.gate.ledger.columns import Columns
 from audit.gate.ledger.links import link
-from audit.gate.ledger.patients import Patients, event_times
+from audit.gate.ledger.patients import Patients, event_time_key
 
 
 def enter(book: Book, line: Line, patients: Patients) -> None:
@@ -21,13 +21,14 @@ def enter(book: Book, line: Line, patients: Patients) -> None:
 def releases(book: Book) -> Iterator[tuple[Line, Patients]]:
     """Each release that counts, as `enter` takes it."""
     for line in book.lines():
-        footprint, register = book.footprint(line.footprint), book.register(line.covariates)
+        footprint, times = book.footprint(line.footprint), event_time_key(line.time_column)
+        register = book.register([*line.covariates, times])
         pseudonym = register.pseudonym[footprint.rows]
         _, first, copy_of = np.unique(
             register.record[footprint.rows], return_index=True, return_inverse=True
         )
         values = {name: known[footprint.rows] for name, known in register.values.items()}
-        values |= event_times(footprint.time, footprint.event, line.time_column)
+        values[times] = np.where(footprint.event, values[times], np.nan)
         yield (
             line,
             Patients(

@@ -20,11 +20,13 @@ from typing import Literal
 
 import numpy as np
 
+from audit.gate.groups import Group
 from audit.gate.ledger.book import Line
 from audit.gate.ledger.columns import Columns
 from hazards.arrays import Flags, Floats, Ints, starts_of_runs
 from hazards.condensation import Condensed, Population
 from hazards.crowds import Exposure, exposure
+from protocol.spelling import fold
 
 Weighting = Literal["events", "time"]
 SHARE = 4
@@ -48,16 +50,7 @@ class View:
     """The highest h of the patients who are not in `rows`."""
 
 
-@dataclass(frozen=True)
-class Category:
-    """`shown` is its name on the steward's screen."""
-
-    covariate: str
-    value: float
-    shown: str
-
-
-def views(columns: Columns, line: Line, categories: list[Category], floor: int) -> Iterator[View]:
+def views(columns: Columns, line: Line, categories: list[Group], floor: int) -> Iterator[View]:
     """Every view that has an earlier release in it."""
     for weighting in ("events", "time"):
         yield from _Views(columns, weighting, floor, line.min_cell).all(line, categories)
@@ -77,31 +70,30 @@ class _Views:
         self._single = Population(np.flatnonzero(weighed & single), columns.new + 1, self._weights)
         self._several = np.flatnonzero(weighed & ~single)
 
-    def all(self, line: Line, categories: list[Category]) -> Iterator[View]:
+    def all(self, line: Line, categories: list[Group]) -> Iterator[View]:
         """Those of this weighting."""
         columns = self._columns
         every = list(range(columns.new))
         having = {
             name: [n for n in every if name in columns.earlier[n].covariates]
-            for name in line.covariates
+            for name in {*line.covariates, *(fold(one.covariate) for one in categories)}
         }
         ways = [(every, None), *((having[name], name) for name in line.covariates)]
         yield from self._among(None, ways)
         for category in categories:
-            name = category.covariate
+            name = fold(category.covariate)
             ways = [(having[name], None), (having[name], name)]
             if self._weighting == "events":
                 ways.append((every, None))
             yield from self._among(category, ways)
 
     def _among(
-        self, category: Category | None, ways: list[tuple[list[int], str | None]]
+        self, category: Group | None, ways: list[tuple[list[int], str | None]]
     ) -> Iterator[View]:
         """A way is some columns, and the covariate whose change makes two patients (None: any)."""
         inside, floor = np.ones(len(self._columns.register), dtype=bool), self._floor
         if category:
-            inside = self._columns.register.values[category.covariate] == category.value
-            floor = self._min_cell
+            inside, floor = category.inside, self._min_cell
         # Under this cutoff a patient is above the floor, and within the allowance, with no noise.
         cutoff, seen = 1 / (SHARE * floor), set()
         singles = cache(lambda: self._single.condensed(inside[self._single.patients], cutoff))
@@ -140,7 +132,7 @@ class _Views:
         return replace(condensed, patients=rows[starts[condensed.patients]])
 
     def _measured(
-        self, condensed: Condensed, earlier: list[int], floor: int, category: Category | None
+        self, condensed: Condensed, earlier: list[int], floor: int, category: Group | None
     ) -> Iterator[View]:
         columns = self._columns
         variants = [condensed.columns([*earlier, columns.new])]

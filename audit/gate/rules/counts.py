@@ -7,7 +7,9 @@ import numpy as np
 from audit.gate.evidence import Cohort, Evidence
 from audit.gate.findings import Finding, small
 from hazards.arrays import Floats
-from protocol.figures import Counted, Nothing, RiskSets, Scores, Times, Values
+from hazards.follow_up import in_company
+from protocol.description import CURVE, counted_parts
+from protocol.figures import Counted, Description, Nothing, RiskSets, Scores, Times, Values
 from protocol.messages import Rule
 from protocol.rounds import SPARING_METHOD, Answer
 from protocol.study import Study
@@ -66,14 +68,29 @@ def _risk_sets(counts: Floats, exits: Floats, k: int) -> Iterator[Finding]:
         yield Finding("min_exits", f"Fewer than {k} patients leave at some time. {_GROUP}")
 
 
-def in_cohort(cohort: Cohort, study: Study, k: int) -> Iterator[Finding]:
-    """Findings on the numbers of patients and of events."""
-    yield from _too_few_patients(cohort.patients, len(study.terms), k)
-    if small(cohort.events, k):
+def in_cohort(evidence: Evidence, study: Study, k: int) -> Iterator[Finding]:
+    """Findings on the numbers of patients and of events, in all and in each window."""
+    cohort, terms = evidence.cohort, len(study.terms)
+    yield from _too_few_patients(cohort.patients, terms, k)
+    if small(_events(cohort, study), k):
         yield Finding(
             "min_events",
             f"The cohort has fewer than {k} events. Longer follow-up or more patients would pass.",
         )
+    for window in range(len(study.periods)):
+        own, remedy = evidence.of_window(study, window).cohort, "Longer windows would pass."
+        if small(own.patients, needed := fewest_patients(terms, k)):
+            text = f"Window {window + 1} has fewer than {needed} patients at risk. {remedy}"
+            yield Finding("min_patients", text)
+        if small(_events(own, study), k):
+            yield Finding("min_events", f"Window {window + 1} has fewer than {k} events. {remedy}")
+
+
+def _events(cohort: Cohort, study: Study) -> list[int]:
+    """Their number; and with delayed entry, that of those who were not alone at risk."""
+    if not (study.outcome.entry and cohort.patients):
+        return [cohort.events]
+    return [cohort.events, int(in_company(cohort.rows)[0].sum())]
 
 
 def in_cells(evidence: Evidence, k: int) -> Iterator[Finding]:
@@ -95,7 +112,7 @@ def in_cells(evidence: Evidence, k: int) -> Iterator[Finding]:
 def against_cohort(answer: Answer, evidence: Evidence, study: Study, k: int) -> Iterator[Finding]:
     """The message must describe the very cells and patients that were judged. A blurred one is
     held to them by `overlap`."""
-    cohort, values = evidence.cohort, answer.values
+    cohort, values, told = evidence.cohort, answer.values, evidence.counts()["patients"]
     time = cohort.time if evidence.cell_time is None else evidence.cell_time
     if isinstance(values, Times) and not np.array_equal(values.times, np.unique(time)):
         yield Finding("min_exits", "The message's times are not those of the cohort's cells.")
@@ -103,10 +120,20 @@ def against_cohort(answer: Answer, evidence: Evidence, study: Study, k: int) -> 
         at_risk = np.cumsum(np.unique(time, return_counts=True)[1][::-1])
         if not np.isin(values.counts[values.counts > 0], at_risk).all():
             yield Finding("min_exits", "The message's counts are not those of the cohort's cells.")
-    if isinstance(values, Counted) and values.patients != cohort.patients and not answer.blur:
+    if isinstance(values, Counted) and not answer.blur and values.patients != told:
         yield Finding("min_patients", "The message describes other patients than the cohort.")
+    if isinstance(values, Description):
+        yield from _in_description(values, study, k)
     if isinstance(values, Scores):
         yield from _in_scores(values, evidence.held_out, study, k)
+
+
+def _in_description(values: Description, study: Study, k: int) -> Iterator[Finding]:
+    """The ledger has withheld what must be. This looks at the figures once more, by themselves."""
+    for key in counted_parts(study):
+        counts = np.array(values.parts[key] or ())
+        if small(counts, k) or (key in CURVE and small(np.abs(np.diff(counts)), k)):
+            yield Finding("min_patients", "The description gives a small count.", stale=True)
 
 
 def supports_c_index(held_out: Cohort, k: int) -> bool:
@@ -144,6 +171,8 @@ def smallest_count(values: Values | Counted, evidence: Evidence | None) -> int |
         counts += [values.patients, values.dropped or 0]
         if values.events is not None:
             counts += [values.events, values.patients - values.events]
+    if isinstance(values, Description) and evidence and values.parts.get("at_risk"):
+        counts.append(evidence.min_cell)  # The curves' counts are rounded to that.
     if isinstance(values, RiskSets):
         counts += np.unique(-np.diff(values.counts, append=0)).tolist()
     if evidence and evidence.cell_time is not None and not isinstance(values, Scores):

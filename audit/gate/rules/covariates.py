@@ -2,15 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
 from audit.gate.evidence import Cohort, Evidence
 from audit.gate.findings import Finding, small
-from hazards.arrays import Flags, Floats
+from audit.gate.groups import groups
+from hazards.follow_up import in_company
 from hazards.leverage import largest_leverage
-from hazards.sparsity import two_values
-from protocol.masking.joins import Cover
+from protocol.masking.joins import MOST_COVERED, Cover
 from protocol.study import Study
 
 LARGEST_LEVERAGE = 0.9
@@ -27,31 +28,32 @@ class Category:
     events: int
 
 
-def categories(cohort: Cohort, study: Study) -> Iterator[Category]:
-    """Every level, the reference too, and both sides of any other term that has two values."""
-    x, terms = cohort.x, study.terms
-    everyone = np.array([cohort.patients, cohort.events])
-    totals = np.array([np.ones(len(x)), cohort.event]) @ x
-    for name, columns in study.slices().items():
-        levels = study.covariates[name].categories
-        if levels:
-            counts = totals[:, columns].T.astype(int)
-            for level, pair in zip(levels, [everyone - counts.sum(axis=0), *counts], strict=True):
-                yield Category(f"{name}[{level}]", f"{name}[{level}]", *pair.tolist())
-        else:
-            for column in range(columns.start, columns.stop):
-                yield from _two_sides(terms[column], x[:, column], cohort.event)
+def _parts(evidence: Evidence, study: Study) -> Iterator[tuple[str, Cohort]]:
+    """The whole cohort, and each window's, with words for which it is."""
+    yield "", evidence.cohort
+    for window in range(len(study.periods)) if evidence.window is None else ():
+        yield f" in window {window + 1}", evidence.of_window(study, window).cohort
 
 
-def _two_sides(term: str, column: Floats, event: Flags) -> Iterator[Category]:
-    for value, side in zip(two_values(column), ("lower", "higher"), strict=False):
-        members = column == value
-        shown = f"the {side} of the two values of {term}"
-        yield Category(f"{term}={value!r}", shown, int(members.sum()), int(members[event].sum()))
+def categories(cohort: Cohort, study: Study, when: str = "") -> Iterator[Category]:
+    """Every group that the design picks out. With delayed entry, a patient who is never at risk
+    beside another hides nobody, so the others are counted as well."""
+    ways = [("", np.ones(cohort.patients, dtype=bool), cohort.event)]
+    if study.outcome.entry and cohort.patients:
+        events, time = in_company(cohort.rows)
+        ways.append((", at risk beside others", time > 0, events))
+    for group in groups(study.design, cohort.values_of(study.design)):
+        for how, patients, events in ways:
+            counts = (int(np.count_nonzero(group.inside & one)) for one in (patients, events))
+            yield Category(group.name + when + how, group.shown + when + how, *counts)
 
 
 def _counted(evidence: Evidence, study: Study) -> list[Category]:
-    return evidence.once(Category, lambda: list(categories(evidence.cohort, study)))
+    def count() -> list[Category]:
+        parts = _parts(evidence, study)
+        return [one for when, cohort in parts for one in categories(cohort, study, when)]
+
+    return evidence.once(Category, count)
 
 
 def smallest_category(evidence: Evidence, study: Study) -> int | None:
@@ -66,7 +68,6 @@ def in_cohort(evidence: Evidence, study: Study, k: int) -> list[Finding]:
 
 
 def _findings(evidence: Evidence, study: Study, k: int) -> Iterator[Finding]:
-    cohort = evidence.cohort
     for category in _counted(evidence, study):
         if small([category.patients, category.events], k):
             among = "patients" if small(category.patients, k) else "events"
@@ -76,15 +77,33 @@ def _findings(evidence: Evidence, study: Study, k: int) -> Iterator[Finding]:
                 "another, or leaving the column out, would pass; a masked study may.",
                 category.name,
             )
-    for among, rows in (("patients", None), ("events", np.flatnonzero(cohort.event))):
-        leverage, weights = largest_leverage(cohort.x, rows)
-        if leverage > LARGEST_LEVERAGE:
-            terms = np.array(study.terms)[weights >= 0.3 * weights.max()]
+    for when, cohort in _parts(evidence, study):
+        yield from _dominance(cohort, study, k, when)
+
+
+def _dominance(cohort: Cohort, study: Study, k: int, when: str) -> Iterator[Finding]:
+    patients, events, x, names = None, cohort.event, cohort.x, study.terms
+    if cohort.patients and (study.outcome.entry or study.windows):
+        events, time = in_company(cohort.rows)
+        patients = np.flatnonzero(time)
+        if time.any() and time.sum() ** 2 < (k - 1) * (time @ time):
             yield Finding(
                 "dominance",
-                f"Among the {among}, one patient is singled out by {', '.join(terms)}: the totals "
-                "would show that patient's values. Correcting or capping an extreme value, or "
-                "fewer columns, would pass; a masked study may.",
+                f"Nearly all the time at risk{when} is that of fewer than {k} patients, so the "
+                "totals would show their values. Another entry, or longer windows, would pass.",
+            )
+    if cohort.stratum is not None:  # A patient can stand out within a stratum only.
+        x = np.column_stack([x, cohort.stratum[:, None] == np.unique(cohort.stratum)[1:]])
+        names = names + ["the strata"] * (x.shape[1] - len(names))
+    for among, rows in (("patients", patients), ("events", np.flatnonzero(events))):
+        leverage, weights = largest_leverage(x, rows)
+        if leverage > LARGEST_LEVERAGE:
+            terms = dict.fromkeys(np.array(names)[weights >= 0.3 * weights.max()])
+            yield Finding(
+                "dominance",
+                f"Among the {among}{when}, one patient is singled out by {', '.join(terms)}: the "
+                "totals would show that patient's values. Correcting or capping an extreme value, "
+                "or fewer columns, would pass; a masked study may.",
             )
 
 
@@ -94,4 +113,4 @@ def cover_offered(evidence: Evidence, study: Study) -> Cover | None:
     if k == 1 or cohort.events < k or in_cohort(evidence, study, k):
         return None
     covered = (category.name for category in _counted(evidence, study) if category.events >= k)
-    return Cover(min_cell=k, categories=tuple(covered))
+    return Cover(min_cell=k, categories=tuple(islice(covered, MOST_COVERED)))

@@ -11,6 +11,7 @@ from audit.gate.ledger.book import Book, Line
 from audit.gate.ledger.outlook import Outlook, outlook
 from audit.gate.policy import Policy
 from audit.member.folder import Member
+from protocol.figures import Counted, Description, Values
 from protocol.revisions import BLURRED_ANSWERS
 from protocol.rounds import SPARING_METHOD, Answer, Round, can_be_blurred
 from protocol.study import Study
@@ -121,13 +122,26 @@ def blurred(
     return noise.blurred(member, study, evidence, ruled.outlook.line, blurring)
 
 
+def withholding(values: Values, ruled: Ruling) -> Values:
+    """The figures without what the ledger says must not go. If that is nothing, the same object."""
+    withheld = ruled.outlook.line.withheld
+    if isinstance(values, Counted) and "incomplete" in withheld and values.dropped is not None:
+        return values.model_copy(update={"dropped": None})
+    if isinstance(values, Description) and any(values.parts.get(key) for key in withheld):
+        return Description(parts={k: None if k in withheld else v for k, v in values.parts.items()})
+    return values
+
+
 def in_answer(
     member: Member, study: Study, evidence: Evidence, step: Round, ruled: Ruling, answer: Answer
 ) -> Iterator[Finding]:
     """A finding unless the answer is as the ruling says: exact, or with just the right noise."""
     expected = blurred(member, study, evidence, step, ruled)
     heeds = noise.is_blurred_so(answer, expected, evidence, study) if expected else not answer.blur
-    if not heeds:
+    if withholding(answer.values, ruled) is not answer.values:
+        text = "This draft has a count that must be withheld. `disah site run --once` drafts anew."
+        yield Finding("overlap", text, stale=True)
+    elif not heeds:
         yield Finding(
             "overlap",
             "This draft does not have the noise that the ledger calls for now. After "
@@ -141,6 +155,7 @@ def in_answer(
 def enter(member: Member, message: str, found: Outlook, answer: Answer) -> None:
     """Put a study in the ledger, the first time that it releases figures."""
     book = Book(member)
-    if not book.has_line(found.line.study):
-        outcome = {"blurring": found.blurring} if answer.blur else {"unsafe": bool(found.cause)}
+    if not book.has_line(found.line.key):
+        outcome: dict[str, object] = {"tallies": found.tallies and book.keep(found.tallies)}
+        outcome |= {"blurring": found.blurring} if answer.blur else {"unsafe": bool(found.cause)}
         book.add(found.line.model_copy(update=outcome), message, found.footprint, found.register)

@@ -1,0 +1,1 @@
+"""Other analyses of the answers that a coordinator already holds. No site is asked."""

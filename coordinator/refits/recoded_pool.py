@@ -1,0 +1,59 @@
+"""A study's answers, as they would have been for a recoded model and fewer sites."""
+
+from collections.abc import Collection, Iterator
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from coordinator.pool import Pool, V
+from coordinator.refits.recoding import Recoding
+from hazards.arrays import Floats, symmetric
+from protocol import rounds
+from protocol.figures import Residuals, SiteSums
+from protocol.rounds import Answer, Round
+
+
+class RecodedPool(Pool):
+    """It has no description, validation or Cox model: those belong to the study as it was run."""
+
+    def __init__(self, whole: Pool, recoding: Recoding, without: Collection[str]) -> None:
+        self._whole, self._matrix, self._without = whole, recoding.matrix, without
+        # Residuals are those of the study's own fit, so they hold only for the very same model.
+        same_fit = whole.is_robust and not without and len(self._matrix) == self._matrix.shape[1]
+        changes = {
+            "describe": False,
+            "with_cox": False,
+            "variance": "robust" if same_fit else "model",
+        }
+        super().__init__(recoding.study.model_copy(update=changes), self._answers)
+
+    def _answers(self, step: Round) -> Iterator[tuple[str, Answer]]:
+        for site, answer in self._whole.answers(step) if step is not rounds.VALIDATION else ():
+            if site not in self._without:
+                blur = answer.blur and answer.blur.model_copy(
+                    update={"variance": answer.blur.variance @ self._matrix**2}
+                )
+                changes = {"values": self._recoded(answer.values), "blur": blur}
+                yield site, answer.model_copy(update=changes)
+
+    def _recoded(self, values: V) -> V:
+        def square(matrix: Floats) -> Floats:
+            return symmetric(self._matrix.T @ matrix @ self._matrix)
+
+        changes = {}
+        if isinstance(values, SiteSums | Residuals):
+            changes["b"] = square(values.b)
+        if isinstance(values, SiteSums):
+            changes |= {"a": square(values.a), "d": values.d @ self._matrix}
+        return cast(V, values.model_copy(update=changes))
+
+    def totals(self, step: Round, kind: type[V], grid: int | None = None) -> Iterator[V]:
+        if self.study.masked:
+            return map(self._recoded, self._whole.totals(step, kind, grid))
+        return super().totals(step, kind, grid)
+
+    @cached_property
+    def rounding_noise(self) -> Floats | float:
+        noise = np.broadcast_to(self._whole.rounding_noise, len(self._matrix))
+        return np.asarray(noise @ self._matrix**2)

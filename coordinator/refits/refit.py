@@ -1,0 +1,167 @@
+"""A refit: the result of a recoded model, and whatever else is asked of the same sums."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from coordinator.conclusion import conclude, versions
+from coordinator.inference import cautious, coefficients, joint_test
+from coordinator.pool import Pool
+from coordinator.refits.recoded_pool import RecodedPool
+from coordinator.refits.recoding import Recoding, chosen, recode
+from hazards import lasso
+from hazards.estimator import Sums
+from hazards.solver import Fit, NoFitError
+from hazards.sparsity import guarded
+from protocol.basics.errors import InputError
+from protocol.coefficients import Coefficient
+from protocol.figures import SiteSums
+from protocol.results import StudyResult
+from protocol.sections import Lasso, Refit, Test
+
+MOST_FOLDS = 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class Wishes:
+    """docs/refits.md explains each."""
+
+    drop: Sequence[str] = ()
+    merge: Sequence[tuple[str, Sequence[str]]] = ()
+    reference: Mapping[str, str] = field(default_factory=dict)
+    without: Sequence[str] = ()
+    unadjusted: bool = False
+    tests: Sequence[Sequence[str]] = ()
+    contrasts: Sequence[Mapping[str, float]] = ()
+    lasso: bool = False
+    penalties: Sequence[float] = ()
+    standardise: bool = True
+
+
+def refit(whole: Pool, original: StudyResult, wishes: Wishes) -> StudyResult:
+    """Raises `InputError` if the answers cannot give what is asked, and says why."""
+    if whole.study.method == "odach":
+        raise InputError(
+            "A Cox model's derivatives hold for one set of terms only, so it cannot be refitted. "
+            "Open a new study."
+        )
+    without = _sites_to_leave_out(whole, wishes.without)
+    recoding = recode(original.definition, wishes.drop, wishes.merge, wishes.reference)
+    changes = recoding.changes + ([f"leaves out {', '.join(without)}"] if without else [])
+    ran_as = {"method": whole.study.method, "masked": whole.study.masked}
+    study = recoding.study.model_copy(update=ran_as)
+    pool = RecodedPool(whole, Recoding(recoding.read_as, study, recoding.matrix, changes), without)
+    try:
+        provenance = original.provenance.model_copy(update={"versions": versions()})
+        result = conclude(pool, provenance, original.absent)
+        fit = cautious(result.coefficients, result.covariance)
+        as_asked = dict(zip(whole.study.terms, recoding.matrix @ fit.estimate, strict=True))
+        extras = Refit(
+            changes=tuple(changes),
+            read_as=recoding.read_as,
+            estimate_as_read=tuple(float(as_asked[term]) for term in recoding.read_as.terms),
+            unadjusted=tuple(_unadjusted(pool)) if wishes.unadjusted else (),
+            tests=tuple(_test(pool, fit, names) for names in wishes.tests),
+            contrasts=tuple(_contrast(pool, fit, weights) for weights in wishes.contrasts),
+            lasso=_lasso(pool, wishes) if wishes.lasso or wishes.penalties else None,
+        )
+    except NoFitError as error:
+        raise InputError(pool.explain(error)) from None
+    notes = *_notes(original, result, changes), *result.notes
+    return result.model_copy(update={"refit": extras, "notes": notes})
+
+
+def _notes(original: StudyResult, result: StudyResult, changes: list[str]) -> Iterator[str]:
+    yield (
+        f"This is a refit of {original.study}, from the answers that it already had"
+        f"{': it ' + '; '.join(changes) if changes else ''}. It uses the same complete cases, so a "
+        "patient who lacks a covariate is left out even if that one is dropped."
+    )
+    if original.variance != result.variance:
+        yield "WARNING: its standard errors are model-based. Robust ones would need a new study."
+    yield from (note for note in original.notes if note.startswith("A site's steward waived"))
+
+
+def _sites_to_leave_out(whole: Pool, names: Sequence[str]) -> list[str]:
+    sites = [site for site, _ in whole.answers(whole.last_of_method)]
+    if names and (why := _why_not_by_site(whole)):
+        raise InputError(f"No site can be left out, as {why}. Open a new study without it.")
+    without = sorted({chosen(name, sites, "a site of the fit") for name in names})
+    if len(without) == len(sites):
+        raise InputError("That leaves out every site. Keep one.")
+    return without
+
+
+def _why_not_by_site(pool: Pool) -> str | None:
+    if pool.study.masked:
+        return "a masked study has only totals over all sites"
+    if pool.study.method != "stratified":
+        return "each site's sums are measured from means over all sites"
+    return None
+
+
+def _unadjusted(pool: Pool) -> Iterator[Coefficient]:
+    """Each covariate by itself, still with a baseline for each site and stratum."""
+    sums, terms = pool.sums[0], pool.study.terms
+    for own in pool.study.slices().values():
+        alone = Sums(sums.a[own, own], sums.d[own], sums.b[own, own])
+        yield from coefficients(terms[own], guarded(alone, pool.gaps[own], pool.counts.events).fit)
+
+
+def _test(pool: Pool, fit: Fit, names: Sequence[str]) -> Test:
+    places = {term: [place] for place, term in enumerate(pool.study.terms)}
+    places |= {n: list(range(b.start, b.stop)) for n, b in pool.study.design.blocks().items()}
+    found = dict.fromkeys(
+        chosen(name, places, "a covariate or a term of the refit") for name in names
+    )
+    if not found:
+        raise InputError("Name the covariates or terms to test.")
+    return joint_test(", ".join(found), fit, sorted({p for name in found for p in places[name]}))
+
+
+def _contrast(pool: Pool, fit: Fit, weights: Mapping[str, float]) -> Coefficient:
+    terms, row = pool.study.terms, np.zeros(len(pool.study.terms))
+    for name, weight in weights.items():
+        row[terms.index(chosen(name, terms, "a term of the refit"))] += weight
+    if not 1e-12 <= np.abs(row).max() <= 1e12:
+        raise InputError("A contrast needs weights, between 1e-12 and 1e12 in size.")
+    parts = [
+        f"{'-' if w < 0 else '+'} {'' if abs(w) == 1 else f'{abs(w):g} '}{t}"
+        for t, w in zip(terms, row, strict=True)
+        if w
+    ]
+    name = " ".join(sorted(parts, key=lambda part: part[0] == "-")).removeprefix("+ ")
+    own = Fit(np.array([row @ fit.estimate]), np.array([[row @ fit.covariance @ row]]))
+    return coefficients([name], own)[0]
+
+
+def _lasso(pool: Pool, wishes: Wishes) -> Lasso:
+    sums, patients = pool.sums[0], pool.counts.patients
+    weights = lasso.weights(sums, patients, standardised=wishes.standardise)
+    penalties = np.array(sorted(set(wishes.penalties), reverse=True), dtype=float)
+    if len(penalties) > 200 or not np.all((penalties >= 0) & (penalties < 1e30)):
+        raise InputError("Give up to 200 penalties, each 0 or more.")
+    penalties = penalties if len(penalties) else lasso.usual_penalties(sums, patients, weights)
+    folds = [] if _why_not_by_site(pool) else _folds(pool)
+    losses = lasso.held_out_losses(folds, weights, penalties) if len(folds) > 1 else np.empty(0)
+    return Lasso(
+        standardised=wishes.standardise,
+        penalties=tuple(penalties.tolist()),
+        estimates=tuple(map(tuple, lasso.path(sums, patients, weights, penalties).tolist())),
+        losses=tuple(losses.tolist()),
+        chosen=int(losses.argmin()) if len(losses) else None,
+    )
+
+
+def _folds(pool: Pool) -> list[tuple[Sums, int]]:
+    """One for each site; with many sites, they take turns in the order of their names."""
+    folds: list[tuple[Sums, int]] = []
+    for place, part in enumerate(pool.totals(pool.last_of_method, SiteSums)):
+        sums = Sums(part.a, part.d, part.b)
+        if place < MOST_FOLDS:
+            folds.append((sums, part.patients))
+        else:
+            before, patients = folds[place % MOST_FOLDS]
+            folds[place % MOST_FOLDS] = before + sums, patients + part.patients
+    return folds

@@ -1,0 +1,197 @@
+"""A report's methods and results, as sentences that a paper could use."""
+
+from collections.abc import Iterator
+
+from coordinator.report import cohort_tables, tables
+from hazards.discrimination import REPLICATES
+from hazards.solver import FEW_EVENTS
+from protocol import wording
+from protocol.results import StudyResult, blurring_note
+from protocol.study import Study
+
+MOST_NAMED = 12
+
+_ADDITIVE = "Hazard differences were estimated under Lin and Ying's additive hazards model, "
+_METHODS = {
+    "stratified": _ADDITIVE + "with a separate baseline hazard for each site (DiSAH-S; Wang, Li, "
+    "Ong and Liu, arXiv:2601.14609).",
+    "unstratified": _ADDITIVE
+    + "with one baseline hazard for all sites (DiSAH-U; Wang, Li, Ong and "
+    "Liu, arXiv:2601.14609).",
+    "pooled": _ADDITIVE + "on the pooled rows of all sites.",
+    "meta": _ADDITIVE + "at each site, and combined term by term as a fixed effect.",
+    "local": _ADDITIVE + "at each site by itself.",
+    "odach": "Hazard ratios were estimated under a Cox model stratified by site, with Breslow's "
+    "handling of ties, by the one-shot ODACH algorithm (Luo and others, 2022), which approximates "
+    "the fit to the pooled rows.",
+}
+
+
+def methods(result: StudyResult) -> Iterator[str]:
+    """The sentences of a methods paragraph."""
+    study = result.definition
+    yield _METHODS[result.method]
+    if result.provenance.study_hash:
+        yield "The sites exchanged summary statistics, and no patient records."
+    if result.masked:
+        yield "Their sums were masked, so that the coordinator saw only totals over all sites."
+    if words := wording.eligibility(result.refit.read_as if result.refit else study):
+        yield f"Patients were eligible if {words}; every site applied this alike."
+    if study.outcome.entry:
+        yield (
+            f"Patients were at risk from the time in '{study.outcome.entry}'. Those with no time "
+            "at risk were not eligible."
+        )
+    yield from _terms(study)
+    if study.horizon:
+        yield f"Follow-up was censored at {study.horizon:g} {study.time_unit}."
+    if result.times_grouped:
+        yield (
+            "To protect privacy, each site grouped follow-up times into cells, separately for "
+            "events and censorings, and replaced them by the cell's mean."
+        )
+    if result.blurred:
+        yield blurring_note(result)
+    yield "Patients with a missing value were left out."
+    if result.method != "odach":
+        errors = "model-based (Lin and Ying's)"
+        if result.variance == "robust":
+            errors = "robust (sandwich) for the joint fit, and model-based for any other"
+        yield f"Tied times shared a risk set. Standard errors are {errors}."
+    if codes := study.outcome.competing_value:
+        yield (
+            f"Competing events ({', '.join(codes)}) were censored, so the hazards are "
+            "cause-specific."
+        )
+    if study.holdout:
+        yield f"The model was fitted on about {1 - study.holdout:.0%} of the patients."
+    shown = [*result.coefficients, *(c for site in result.sites for c in site.coefficients or ())]
+    shown += result.meta.coefficients if result.meta else ()
+    exception = ""
+    if any(one.is_score_type for one in shown):
+        exception = (
+            f", or score-type ones where fewer than about {FEW_EVENTS} events lay on one side of a "
+            "term"
+        )
+    yield (
+        f"Intervals are 95% Wald intervals{exception}; p-values are two-sided, and not adjusted "
+        "for multiplicity."
+    )
+    yield from _further(result)
+    if result.cox:
+        yield _METHODS["odach"]
+    if tables.meta_table(result):
+        yield (
+            "The sites' own fits were combined with inverse-variance weights, except as noted, as "
+            "a fixed effect and with DerSimonian and Laird's random effects. Heterogeneity is "
+            "given as Cochran's Q and I\u00b2."
+        )
+    if tables.validation_table(result):
+        metrics = "Harrell's C-index"
+        if study.auc_times:
+            metrics += (
+                " and the cumulative/dynamic AUC with inverse-probability-of-censoring weights"
+            )
+        yield (
+            f"Each site held out {study.holdout:.0%} of its patients at random, and measured "
+            f"discrimination in them by {metrics}, with percentile intervals from {REPLICATES} "
+            "bootstrap samples."
+        )
+        if study.strata:
+            yield "Patients were ranked by their terms alone, whatever their stratum."
+    yield f"The software was disah {result.provenance.versions.get('disah', '')}."
+
+
+def _terms(study: Study) -> Iterator[str]:
+    yield f"The model adjusted for {', '.join(study.design.modelled)}, all together."
+    for name, spec in study.design.modelled.items():
+        if spec.cuts:
+            yield f"The values of {name} were put into bands: {'; '.join(spec.categories)}."
+        elif spec.knots:
+            yield (
+                f"The effect of {wording.formula(spec, name)} was a restricted cubic spline, with "
+                f"knots where {name} is {wording.listed(spec.knots)}."
+            )
+        elif spec.transform:
+            yield f"The values of {name} were taken as {wording.formula(spec, name)}."
+    if study.interactions:
+        pairs = ", and of ".join(" with ".join(pair) for pair in study.interactions)
+        yield f"It had the interaction of {pairs}."
+    if study.strata:
+        yield f"Each stratum of {' and '.join(study.strata)} had a baseline hazard of its own."
+
+
+def _further(result: StudyResult) -> Iterator[str]:
+    if result.windows:
+        yield (
+            "To check that the effects were constant, the model was also fitted in periods that "
+            f"were split at {wording.listed(result.definition.windows)} {result.time_unit}, and "
+            "those estimates were compared by Wald's test."
+        )
+    if result.curves and result.curves.every():
+        yield "Curves are life tables, by the actuarial method, from counts at a few round times."
+    if result.refit and result.refit.lasso:
+        scaled = "standardised " if result.refit.lasso.standardised else ""
+        yield f"The lasso penalised the sum of the {scaled}coefficients' absolute values."
+
+
+def participants(result: StudyResult) -> Iterator[str]:
+    flow = result.flow and result.flow.overall
+    if flow and flow.in_file is not None:
+        eligible = "all" if flow.eligible == flow.in_file else f"{flow.eligible:,}"
+        yield f"The sites' data held {flow.in_file:,} patients, of whom {eligible} were eligible."
+    if flow and flow.incomplete is not None:
+        yield f"{f'{flow.incomplete:,}' if flow.incomplete else 'None'} lacked a needed value."
+    about, sites = "about " if result.blurred else "", len(result.sites)
+    events = "" if result.events is None else f", of whom {about}{result.events:,} had the event"
+    where = "" if result.method == "meta" else f" at {sites} site{'' if sites == 1 else 's'}"
+    yield f"The analysis included {about}{result.patients:,} patients{where}{events}."
+
+
+def follow_up(result: StudyResult) -> Iterator[str]:
+    unit, each = tables.clock(result.definition)
+    if (group := result.characteristics and result.characteristics.overall) and group.rate:
+        _, time, rate = cohort_tables.outcomes(result, group)
+        yield f"Follow-up came to {time} person-{unit}."
+        yield f"The crude rate was {rate.replace('(', '(95% interval ')} per 1,000 person-{unit}."
+    if (curve := result.curves and result.curves.overall) and len(curve.times) > 1:
+        share, low, high = (100 * one[-1] for one in (curve.estimate, curve.ci_low, curve.ci_high))
+        what = "were free of the event" if curve.kind == "survival" else "had had the event"
+        when = f"{curve.times[-1] * each:.3g} {unit}"
+        yield f"At {when}, {share:.1f}% ({low:.1f} to {high:.1f}) {what}."
+    if result.definition.describe and result.definition.outcome.entry:
+        yield "There are no curves, as a coarse life table does not hold with delayed entry."
+
+
+def main_results(result: StudyResult) -> Iterator[str]:
+    study, scale = result.definition, tables.scale_of(result)
+    pairs = zip(tables.as_shown(study, result.coefficients), tables.contrasts(study), strict=False)
+    rows = [(one, words) for one, words in pairs if tables.SPLINE not in words]
+    if not 0 < len(rows) <= MOST_NAMED:
+        return
+    unit = "" if scale is tables.RATIOS else f", in {scale.unit},"
+    named = (f"{tables.with_interval(scale, one)} for {one.term}, {words}" for one, words in rows)
+    yield (
+        f"The adjusted {scale.name.lower()}s{unit} and their 95% intervals were: "
+        f"{'; '.join(named)}."
+    )
+
+
+def constancy(result: StudyResult) -> Iterator[str]:
+    found = result.windows
+    if found is None or found.overall is None:
+        yield (
+            "The model takes each effect to be the same throughout follow-up. This study did not "
+            "test that; 'windows' in a stratified study does."
+        )
+        return
+    p = tables.p_value(found.overall.p)
+    yield (
+        f"The test that all effects were constant gave a chi-squared of "
+        f"{found.overall.chi_squared:.1f} on {found.overall.df} degrees of freedom "
+        f"(p {p.replace('<', '< ') if '<' in p else f'= {p}'})."
+    )
+    if failing := [test.name for test in found.tests if test.p < 0.05]:
+        yield f"The effects of {', '.join(failing)} differed between periods (p < 0.05)."
+    else:
+        yield "No single effect differed clearly between periods, which does not prove it constant."

@@ -1,0 +1,159 @@
+"""A report's plots besides the forest. Call each within `drawing`; None means that there is
+none."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+
+from coordinator.report import analyses, cohort_tables
+from coordinator.report.forest import INK, QUIET, WIDTH, short
+from coordinator.report.tables import Scale, as_shown, clock, scale_of, units, where
+from hazards.solver import Z_95
+from protocol.coefficients import Coefficient
+from protocol.results import StudyResult
+
+MOST_PANELS, MOST_ROWS, MOST_LINES = 48, 30, 10
+"""Beyond these a plot could not be read. The tables still have everything."""
+_STYLES = "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1))
+
+
+def _tidy(axes: Axes) -> None:
+    axes.tick_params(labelsize=8.5, color=QUIET)
+    axes.spines[["right", "top"]].set_visible(False)
+
+
+def _panels(
+    result: StudyResult, rows: dict[str, Sequence[Coefficient]], joint: str
+) -> Figure | None:
+    """One panel for each term, with a row for each of these fits and one for the study's own."""
+    study, scale = result.definition, scale_of(result)
+    if not 2 <= len(rows) <= MOST_ROWS or len(study.terms) > MOST_PANELS:
+        return None
+    rows = rows | ({joint: result.coefficients} if result.coefficients else {})
+    fits = [as_shown(study, own) for own in rows.values()]
+    across = min(4, len(study.terms))
+    down, each = math.ceil(len(study.terms) / across), 0.24 * len(rows) + 0.7
+    figure = Figure(figsize=(WIDTH, height := down * each + 0.4))
+    margins = {"left": 0.17, "right": 0.985, "top": 1 - 0.3 / height, "bottom": 0.7 / height}
+    grid = figure.add_gridspec(down, across, hspace=0.7 / (each - 0.7), wspace=0.16, **margins)
+    for term, name in enumerate(study.terms):
+        axes = figure.add_subplot(grid[divmod(term, across)])
+        _intervals(axes, scale, [fit[term] for fit in fits], has_joint=bool(result.coefficients))
+        axes.set_title(short(name, 24), size=9.5, y=1)
+        if term % across == 0:
+            axes.set_yticks(range(len(rows)), [short(label, 22) for label in rows])
+    figure.text(0.58, 0.1 / height, short(scale.unit.capitalize(), 80), ha="center", color=QUIET)
+    return figure
+
+
+def _intervals(axes: Axes, scale: Scale, rows: list[Coefficient], *, has_joint: bool) -> None:
+    figures = np.array([(c.estimate, c.ci_low, c.ci_high) for c in rows]) * (scale.factor or 1)
+    places, own = np.arange(len(rows)), slice(len(rows) - has_joint)
+    axes.axvline(0, color="#8892a0", linewidth=1)
+    axes.hlines(places, figures[:, 1], figures[:, 2], color=INK, linewidth=1.4)
+    axes.plot(figures[own, 0], places[own], "s", color=INK, markersize=4)
+    if has_joint:
+        axes.plot(figures[-1, 0], places[-1], "D", color="black", markersize=5.5)
+    axes.set(ylim=(len(rows) - 0.4, -0.6), yticks=[])
+    axes.xaxis.set_major_locator(MaxNLocator(3))
+    axes.xaxis.set_major_formatter(_labels(scale))
+    axes.spines["left"].set_visible(False)
+    _tidy(axes)
+
+
+def _labels(scale: Scale) -> FuncFormatter:
+    """Ratios are drawn as their logarithms."""
+    if scale.factor is None:
+        return FuncFormatter(lambda value, _: f"{math.exp(min(value, 700)):.4g}")
+    return FuncFormatter(lambda value, _: f"{value:z,.4g}")
+
+
+def by_site(result: StudyResult) -> Figure | None:
+    return _panels(
+        result, {s.name: s.coefficients for s in result.sites if s.coefficients}, "All sites"
+    )
+
+
+def by_period(result: StudyResult) -> Figure | None:
+    periods = [p for p in (result.windows.periods if result.windows else ()) if p.coefficients]
+    rows = {analyses.period_name(one, result.time_unit): one.coefficients for one in periods}
+    return _panels(result, dict(rows), "All follow-up")
+
+
+def curves(result: StudyResult) -> Figure | None:
+    if result.curves is None or not (lines := cohort_tables.columns(result.curves)):
+        return None
+    figure = Figure(figsize=(WIDTH, 4.2), layout="constrained")
+    axes, (unit, each) = figure.subplots(), clock(result.definition)
+    lines = lines if len(lines) <= MOST_LINES else lines[-1:]
+    for place, (name, curve) in enumerate(lines):
+        times, values = np.array(curve.times) * each, 100 * np.array(curve.estimate)
+        if name == cohort_tables.ALL or len(lines) == 1:
+            limits = 100 * np.array([curve.ci_low, curve.ci_high])
+            axes.fill_between(times, limits[0], limits[1], color="black", alpha=0.15, linewidth=0)
+            axes.plot(times, values, "o-", color="black", markersize=4, label=short(name))
+        else:
+            axes.plot(times, values, linestyle=_STYLES[place % 4], linewidth=1.3, label=short(name))
+    ticks = [time * each for time in cohort_tables.shown_times(result.curves)]
+    axes.set_xticks(ticks, [f"{tick:.3g}" for tick in ticks])
+    axes.set(xlabel=short(unit.capitalize()), ylabel=f"{cohort_tables.curve_name(lines[0][1])} (%)")
+    axes.set_ylim(0, 101 if lines[0][1].kind == "survival" else None)
+    axes.legend(frameon=False, fontsize=9)
+    _tidy(axes)
+    return figure
+
+
+def splines(result: StudyResult) -> Figure | None:
+    """From the first knot to the last. Beyond them a spline is a line, where data may be scant."""
+    if not (names := analyses.splines(result)[:MOST_PANELS]):
+        return None
+    scale, down = scale_of(result), math.ceil(len(names) / 2)
+    figure = Figure(figsize=(WIDTH, 3.4 * down), layout="constrained")
+    for place, name in enumerate(names, 1):
+        axes, spec = (
+            figure.add_subplot(down, min(2, len(names)), place),
+            result.definition.covariates[name],
+        )
+        values = np.linspace(spec.knots[0], spec.knots[-1], 121)
+        fit, factor = analyses.spline_at(result, name, values), scale.factor or 1
+        half = Z_95 * np.sqrt(np.maximum(np.diag(fit.covariance), 0)) * factor
+        effect = fit.estimate * factor
+        axes.axhline(0, color="#8892a0", linewidth=1)
+        axes.fill_between(values, effect - half, effect + half, color=INK, alpha=0.18, linewidth=0)
+        axes.plot(values, effect, color=INK)
+        axes.set_xlabel(
+            short(
+                name + (f" ({spec.unit})" if spec.unit else "") + where(result.definition, name), 60
+            )
+        )
+        axes.set_ylabel(f"{scale.name} vs {analyses.middle_knot(result, name):g}")
+        axes.yaxis.set_major_formatter(_labels(scale))
+        _tidy(axes)
+    return figure
+
+
+def lasso(result: StudyResult) -> Figure | None:
+    path = result.refit.lasso if result.refit else None
+    if path is None or len(path.penalties) < 2 or min(path.penalties) <= 0:
+        return None
+    figure = Figure(figsize=(WIDTH, 4.2), layout="constrained")
+    axes, terms = figure.subplots(), list(units(result.definition))
+    # Each term is drawn in its own standard errors, so that one axis serves them all.
+    rows = np.array(path.estimates) / [coefficient.se for coefficient in result.coefficients]
+    for place, term in enumerate(terms):
+        style = ("-", *_STYLES)[place // 10 % 5]
+        axes.plot(path.penalties, rows[:, place], linestyle=style, label=short(term))
+    if path.chosen is not None:
+        axes.axvline(path.penalties[path.chosen], color="black", linestyle=":", label="chosen")
+    axes.set(xscale="log", xlabel="Penalty", ylabel="Estimate, in unpenalised standard errors")
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.2g}"))
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.invert_xaxis()
+    if len(terms) <= 2 * MOST_LINES:
+        figure.legend(loc="outside right upper", frameon=False, fontsize=8.5)
+    _tidy(axes)
+    return figure

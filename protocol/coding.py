@@ -1,0 +1,109 @@
+"""From patients' values to a design's terms. Every site, and the ledger, does it by this code.
+
+A *value* is a number as the column holds it, or the place of a flag's or a category's level. NaN is
+unknown, and so are the terms made from it.
+"""
+
+from collections.abc import Mapping
+from itertools import product
+
+import numpy as np
+from numpy.typing import NDArray
+
+from protocol.design import Covariate, Criterion, Design
+from protocol.wire import Array
+
+Values = Mapping[str, Array]
+"""By covariate; one element for each patient."""
+
+_SLACK = 1e-9
+"""Relative. A value that misses a limit by less was rounded on its way, and counts as on it."""
+_TRANSFORMS = {"log": np.log, "log1p": np.log1p, "sqrt": np.sqrt}
+
+
+def reaches(values: Array, limit: float) -> NDArray[np.bool_]:
+    """Which values are at the limit or above it."""
+    return values >= limit - _SLACK * abs(limit)
+
+
+def fails(criterion: Criterion, values: Array) -> NDArray[np.bool_]:
+    """Which values are known, and outside the criterion's limits."""
+    outside = np.zeros(len(values), dtype=bool)
+    if criterion.at_least is not None:
+        outside |= ~reaches(values, criterion.at_least)
+    if criterion.above is not None:
+        outside |= reaches(-values, -criterion.above)
+    if criterion.at_most is not None:
+        outside |= ~reaches(-values, -criterion.at_most)
+    if criterion.below is not None:
+        outside |= reaches(values, criterion.below)
+    return outside & ~np.isnan(values)
+
+
+def places(spec: Covariate, values: Array) -> Array:
+    """Each patient's place among the covariate's `categories`."""
+    if not spec.cuts:
+        return values
+    return np.where(np.isnan(values), np.nan, sum(reaches(values, cut) for cut in spec.cuts))
+
+
+def transformed(spec: Covariate, values: Array) -> Array:
+    """Not finite where the transform is not defined."""
+    with np.errstate(all="ignore"):
+        return _TRANSFORMS[spec.transform](values) if spec.transform else values
+
+
+def columns_of(spec: Covariate, values: Array) -> list[Array]:
+    """One for each of the covariate's terms."""
+    if spec.categories:
+        own = places(spec, values)
+        return [np.where(np.isnan(own), np.nan, own == n) for n in range(1, len(spec.categories))]
+    x = transformed(spec, values)
+    return [x, *_curved(x, transformed(spec, np.array(spec.knots)))] if spec.knots else [x]
+
+
+def _curved(x: Array, knots: Array) -> list[Array]:
+    """A restricted cubic spline's terms after the linear one, scaled as in Harrell's `rcs`."""
+    *inner, before, last = knots
+
+    def cube(knot: float) -> Array:
+        # Beyond the last knot the cubes cancel to a line, which is added exactly instead.
+        return np.asarray(np.maximum(np.minimum(x, last) - knot, 0) ** 3)
+
+    return [
+        (
+            cube(knot)
+            - cube(before) * (last - knot) / (last - before)
+            + 3 * (last - knot) * (before - knot) * np.maximum(x - last, 0)
+        )
+        / (last - knots[0]) ** 2
+        for knot in inner
+    ]
+
+
+def matrix(design: Design, values: Values) -> Array:
+    """The design matrix, (n, p). The design must have a term."""
+    with np.errstate(all="ignore"):
+        own = {name: columns_of(spec, values[name]) for name, spec in design.modelled.items()}
+        products = [u * v for a, b in design.interactions for u, v in product(own[a], own[b])]
+    return np.column_stack([*(column for columns in own.values() for column in columns), *products])
+
+
+def values_in(design: Design, x: Array) -> dict[str, Array]:
+    """The reverse of `matrix`, for a plain design."""
+    return {
+        name: x[:, block] @ np.arange(1.0, len(spec.levels)) if spec.levels else x[:, block.start]
+        for (name, block), spec in zip(
+            design.blocks().items(), design.covariates.values(), strict=True
+        )
+    }
+
+
+def strata_of(design: Design, values: Values) -> Array | None:
+    """One number for each patient, the same for those who share a baseline."""
+    code: Array | None = None
+    for name in design.strata:
+        spec = design.covariates[name]
+        own = places(spec, values[name])
+        code = own if code is None else code * len(spec.categories) + own
+    return code

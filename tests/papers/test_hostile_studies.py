@@ -1,0 +1,392 @@
+"""For each newer key, the study that would abuse it to single a patient out."""
+
+import numpy as np
+import pytest
+
+from coordinator import pool
+from protocol import rounds
+from protocol.figures import Coefficients, Description
+from protocol.masking.fixedpoint import decode, from_bytes
+from protocol.masking.masks import masked_numbers
+from protocol.wire import parse
+from site_agent import responders
+from tests.papers import cases
+from tests.support.cohorts import FLAG, NUMBER, STAGE, made_up, study
+from tests.support.commands import disah
+from tests.support.network import AUTOMATIC, released
+
+FRAME = made_up(7, 1500).assign(ward=lambda f: f.index % 2)
+DEAD = FRAME.index[FRAME.died == 1]
+VICTIM = DEAD[0]
+
+
+@pytest.fixture
+def north(make_network):
+    def make(frame=FRAME, **policy):
+        return make_network({"north": frame}, policy=AUTOMATIC | policy, id_column="id")
+
+    return make
+
+
+def with_victim(**values):
+    return FRAME.assign(
+        **{k: FRAME[k].astype(float).mask(FRAME.index == VICTIM, v) for k, v in values.items()}
+    )
+
+
+def last_answer(network):
+    return parse(rounds.Answer, network.sent("north", "answer")[-1].body)
+
+
+def only(**covariates):
+    return {"covariates": covariates}
+
+
+ALMOST = FRAME.assign(
+    other=(1 - FRAME.smoker).mask(FRAME.index.isin(DEAD[FRAME.smoker[DEAD] == 1][:2]), 1)
+)
+TWINS = FRAME.assign(ward=FRAME.smoker.mask(FRAME.index.isin(DEAD[:3]), 1 - FRAME.smoker))
+HOSTILE = {
+    "a narrow eligibility": (
+        FRAME,
+        {"eligibility": {"age": {"at_least": 89}, "marker": {"above": 13}}},
+        "min_patients",
+    ),
+    "a narrow band": (
+        with_victim(age=50.5),
+        only(age=NUMBER | {"cuts": [50.4, 50.6]}),
+        "rare_category",
+    ),
+    "a spline with a narrow bump": (
+        with_victim(age=50.5),
+        only(age=NUMBER | {"knots": [50.3, 50.4, 50.5, 50.6, 50.7]}),
+        "rare_category",
+    ),
+    "a spline over the oldest few": (
+        FRAME.assign(age=FRAME.age.mask(FRAME.index.isin(DEAD[:3]), 99)),
+        only(age=NUMBER | {"knots": [92, 94, 96]}),
+        "rare_category",
+    ),
+    "a transform that blows one value up": (
+        with_victim(marker=1e-30),
+        only(marker=NUMBER | {"transform": "log"}),
+        "dominance",
+    ),
+    "a product of flags": (
+        ALMOST,
+        only(smoker=FLAG, other=FLAG) | {"interactions": [["smoker", "other"]]},
+        "rare_category",
+    ),
+    "a product of flags that are called numbers": (
+        ALMOST.assign(other=1 - ALMOST.other),
+        only(smoker=NUMBER, other=NUMBER) | {"interactions": [["smoker", "other"]]},
+        "rare_category",
+    ),
+    "a small stratum": (
+        FRAME.assign(ward=FRAME.index.isin(DEAD[:3])),
+        only(age=NUMBER, ward=FLAG) | {"strata": ["ward"]},
+        "rare_category",
+    ),
+    "strata that cross in a few": (
+        ALMOST,
+        only(age=NUMBER, smoker=FLAG, other=FLAG) | {"strata": ["smoker", "other"]},
+        "rare_category",
+    ),
+    "a term that differs from its stratum in a few": (
+        TWINS,
+        only(age=NUMBER, smoker=FLAG, ward=FLAG) | {"strata": ["ward"]},
+        "rare_category",
+    ),
+    "an entry that leaves a few at risk together": (
+        FRAME.assign(days=FRAME.index + 1.0, entered=np.where(FRAME.index < 3, 0, FRAME.index)),
+        {"outcome": cases.OUTCOME | {"entry": "entered"}},
+        "dominance",
+    ),
+    "a window of one day": (FRAME, {"windows": [FRAME.days[DEAD].max() - 1]}, "min_events"),
+    "a window with one event in a category": (
+        FRAME.assign(
+            ward=FRAME.index.isin(
+                [*DEAD[FRAME.days[DEAD] < 100][:20], *DEAD[FRAME.days[DEAD] > 100][:1]]
+            )
+        ),
+        only(age=NUMBER, ward=FLAG) | {"windows": [100]},
+        "rare_category",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", HOSTILE)
+def test_it_is_refused_before_any_figure_leaves(north, name):
+    frame, changes, rule = HOSTILE[name]
+    network = north(frame)
+    assert rule in network.refusals(study(**changes))["north"]
+    assert network.sent("north", "answer") == []
+
+
+def test_columns_for_eligibility_and_entry_count_for_scope(north):
+    network = north(FRAME.assign(entered=0), columns=["days", "died", "age", "smoker", "stage"])
+    for changes in (
+        {"eligibility": {"marker": {"above": 8}}},
+        {"outcome": cases.OUTCOME | {"entry": "entered"}},
+    ):
+        assert network.refusals(study(**changes)) == {"north": {"scope"}}
+    file = network.study_file(study(eligibility={"id": {"among": ["p7-1"]}}))
+    assert "id column" in disah("site", "check", file, *network.home("north"), code=2).err
+    file = network.study_file(study(eligibility={"age": {"at_least": 50, "below": 80}}))
+    assert (
+        "whose age is at least 50 and below 80"
+        in disah("site", "check", file, *network.home("north")).out
+    )
+
+
+def band(cut):
+    return only(age=NUMBER | {"cuts": [cut]}, marker=NUMBER, smoker=FLAG)
+
+
+def steep(start):
+    return only(age=NUMBER | {"knots": [start + step / 100 for step in range(4)]}, marker=NUMBER)
+
+
+PAIRS = {
+    "two limits of eligibility": [
+        {"eligibility": {"age": {"at_least": age}}} for age in (50.4, 50.6)
+    ],
+    "two cuts": [band(50.4), band(50.6)],
+    "two steep splines": [steep(50.3), steep(50.6)],
+    "a cut, and then a limit": [
+        band(50.4),
+        only(marker=NUMBER) | {"eligibility": {"age": {"above": 50.6}}},
+    ],
+    "a limit, and then a cut": [{"eligibility": {"age": {"above": 50.6}}}, band(50.4)],
+    "strata cut in two places": [band(cut) | {"strata": ["age"]} for cut in (50.4, 50.6)],
+    "an entry that is late for one": [{}, {"outcome": cases.OUTCOME | {"entry": "entered"}}],
+}
+
+
+@pytest.mark.parametrize("name", PAIRS)
+def test_two_studies_that_differ_by_one_patient_are_not_both_exact(north, name):
+    frame = with_victim(age=50.5)
+    network = north(frame.assign(entered=(frame.index == VICTIM) * frame.days / 2))
+    first, second = (study(**changes) for changes in PAIRS[name])
+    assert network.complete(first)["blurred"] == []
+    assert network.refusals(second | {"blur": False}) == {"north": {"overlap"}}
+    network.open(second)
+    network.settle()
+    assert last_answer(network).blur
+    assert network.complete(first)["blurred"] == []
+
+
+def test_recodings_that_differ_by_many_stay_exact(north):
+    network = north()
+    for changes in (
+        {},
+        band(55),
+        band(70),
+        only(age=NUMBER | {"knots": [48, 62, 80]}),
+        {"strata": ["stage"]},
+    ):
+        assert network.complete(study(**changes))["blurred"] == []
+    assert network.complete(study(eligibility={"age": {"at_least": 65}}))["blurred"] == []
+
+
+def test_other_figures_never_get_the_same_noise(north):
+    """Or subtracting two answers would cancel it."""
+    network = north()
+    network.complete(study(horizon=300))
+    noises = []
+    for changes in (
+        only(age=NUMBER),
+        only(age=NUMBER | {"transform": "log1p"}),
+        only(age=NUMBER, ward=FLAG) | {"strata": ["ward"]},
+    ):
+        assert network.complete(study(horizon=301, **changes))["blurred"]
+        noises.append((last_answer(network).values.patients, last_answer(network).values.events))
+    assert len(set(noises)) == 3
+
+
+def test_a_window_is_held_against_earlier_releases_and_later_ones_against_it(north):
+    day = int(FRAME.days[DEAD].value_counts().loc[lambda n: (n == 1) & (n.index > 100)].index.min())
+    network = north()
+    network.complete(study(horizon=day - 1))
+    result = network.complete(study(windows=[day]))
+    assert result["blurred"] == []
+    assert [period["blurred"] for period in result["windows"]["periods"]] == [["north"]] * 2
+    assert network.complete(study(windows=[300]))["windows"]["periods"][0]["blurred"] == []
+    assert network.complete(study(horizon=303))["blurred"] != []
+    refused = network.complete(study(windows=[297], blur=False))
+    assert "windows" not in refused
+    assert "north did not answer the round 'window-1'" in refused["notes"][0]
+
+
+def test_a_window_with_too_few_events_for_its_terms_is_blurred(north):
+    ends = np.sort(FRAME.days[DEAD].unique())
+    short = next(end for end in ends if (FRAME.days[DEAD] <= end).sum() >= 8)
+    frame = FRAME.assign(
+        **{f"z{n}": np.random.default_rng(n).uniform(size=len(FRAME)) for n in range(2)}
+    )
+    network = north(frame, min_cell=2)
+    definition = study(
+        windows=[float(short)], **only(age=NUMBER, marker=NUMBER, z0=NUMBER, z1=NUMBER)
+    )
+    assert (FRAME.days[DEAD] <= short).sum() < 12
+    assert network.complete(definition)["windows"]["periods"][0]["blurred"] == ["north"]
+
+
+def test_windows_do_not_give_away_a_few_censored_patients(north):
+    frame = FRAME.assign(died=1 - FRAME.index.isin(FRAME.index[FRAME.days < 100][:2]))
+    network = north(frame)
+    result = network.complete(study(windows=[100], describe=True))
+    assert [period["events"] for period in result["windows"]["periods"]] == [None, None]
+    assert result["events"] is result["characteristics"]["overall"]["events"] is None
+    assert released(network, -2).patients == 1510  # Those at risk in a window are rounded up.
+
+
+def test_coefficients_that_put_the_weight_on_one_patient_are_refused(north, monkeypatch):
+    frame = with_victim(marker=40, days=700)
+    definition = study(variance="robust", **only(smoker=FLAG, marker=NUMBER))
+    hostile = Coefficients(estimate=np.array([0, 50.0]))
+    monkeypatch.setitem(pool._QUESTIONS, rounds.ROBUST, lambda _: hostile)
+    network = north(frame)
+    result = network.complete(definition)
+    assert [entry.rules for entry in network.entries("north", "sent") if entry.rules] == [
+        ("dominance",)
+    ]
+    assert len(network.sent("north", "answer")) == 1
+    assert "variance" not in result
+    assert result["notes"][0].startswith("WARNING: the standard errors are model-based")
+
+
+def test_residuals_go_at_one_value_only_and_never_after_noise(north, monkeypatch):
+    network, definition = north(), study(variance="robust")
+    assert [network.complete(definition)["variance"] for _ in range(2)] == ["robust"] * 2
+    assert "from blurred sums" in " ".join(network.complete(definition | {"horizon": 600})["notes"])
+    nudged = lambda own: Coefficients(estimate=1.01 * own.model_fit.estimate)  # noqa: E731
+    monkeypatch.setitem(pool._QUESTIONS, rounds.ROBUST, nudged)
+    assert "variance" not in network.complete(definition)
+    monkeypatch.setattr(pool.Pool, "blurs", {})  # A coordinator that asks all the same.
+    assert "variance" not in network.complete(definition | {"horizon": 600})
+    assert [e.rules for e in network.entries("north", "sent") if e.rules] == [("overlap",)] * 2
+
+
+def described(network, **changes):
+    result = network.complete(study(describe=True, **changes))
+    return result, result["flow"]["overall"], result["characteristics"]["overall"]["covariates"]
+
+
+def test_a_flow_does_not_give_away_a_few_ineligible_or_incomplete(north):
+    frame = with_victim(age=99).assign(marker=FRAME.marker.mask(FRAME.index.isin(DEAD[1:3])))
+    result, flow, _ = described(
+        north(frame), eligibility={"age": {"below": 95}}, **only(marker=NUMBER)
+    )
+    assert flow == dict.fromkeys(["in_file", "ineligible", "eligible", "incomplete"]) | {
+        "held_out": 0,
+        "analysed": 1497,
+    }
+    assert result["dropped"] is None
+
+
+def test_two_flows_do_not_differ_by_one_incomplete_patient(north):
+    frame = with_victim(age=50.5).assign(marker=FRAME.marker.mask(FRAME.index.isin(DEAD[:60])))
+    network, seen = north(frame), []
+    for age in (50.4, 50.6):
+        result, flow, _ = described(
+            network, eligibility={"age": {"above": age}}, **only(marker=NUMBER)
+        )
+        seen.append((result["blurred"], result["dropped"], flow["incomplete"], flow["ineligible"]))
+    first = frame[frame.age > 50.4]
+    assert seen == [
+        ([], *[first.marker.isna().sum()] * 2, len(frame) - len(first)),
+        ([], None, None, None),
+    ]
+
+
+def test_a_count_is_held_against_the_tables_of_other_studies(north):
+    """The sums of these two are far apart, but the second's size is a cell of the first's table,
+    less one."""
+    network = north(with_victim(age=99, smoker=1))
+    described(network)
+    eligibility = {"smoker": {"among": ["yes"]}, "age": {"below": 95}}
+    result, flow, table = described(
+        network, horizon=200, eligibility=eligibility, **only(marker=NUMBER)
+    )
+    assert result["blurred"] != []
+    assert (flow["analysed"], table["marker"], result["curves"]["overall"]) == (None, None, None)
+
+
+def test_two_halves_of_a_file_do_not_leave_one_patient_over(north):
+    network = north(with_victim(age=65.5))
+    described(network, eligibility={"age": {"below": 65.4}})
+    _, flow, _ = described(network, eligibility={"age": {"above": 65.6}})
+    assert (flow["analysed"], flow["ineligible"]) == (None, None)
+
+
+def test_one_corrected_value_withholds_that_row_alone_and_a_new_horizon_none(north):
+    network = north()
+    _, _, first = described(network)
+    result, _, again = described(network, horizon=640)
+    assert result["blurred"] != []
+    assert (again, result["characteristics"]["overall"]["person_time"]) == (first, None)
+    network.set_data("north", with_victim(age=20, smoker=1 - FRAME.smoker[VICTIM]), id="id")
+    assert described(network)[2] == first | {"age": None, "smoker": None}
+
+
+def test_a_mean_is_withheld_if_a_transform_hid_an_outlier_or_it_counts_a_few(north):
+    frame = with_victim(marker=1e4).assign(
+        score=np.where(FRAME.index.isin(DEAD[:2]), 2, FRAME.smoker)
+    )
+    covariates = only(marker=NUMBER | {"transform": "log"}, score=NUMBER, stage=STAGE)
+    _, _, table = described(north(frame), **covariates)
+    assert [name for name, row in table.items() if row is None] == ["marker", "score"]
+
+
+def test_a_waiver_does_not_put_a_small_count_in_the_table(north):
+    network = north(FRAME.assign(ward=FRAME.index.isin(DEAD[:3])), approval="study")
+    trial = network.open(study(describe=True, **only(age=NUMBER, ward=FLAG)))
+    network.settle()
+    network.steward("north").approve("trial", "steward", ["rare_category"], "Public data")
+    network.settle()
+    table = network.result(trial)["characteristics"]["overall"]["covariates"]
+    assert table["ward"] is None
+    assert table["age"]["mean"] == pytest.approx(FRAME.age.mean())
+
+
+def test_the_gate_stops_curves_that_were_not_rounded(north, monkeypatch):
+    def exact(definition, evidence, question):
+        parts = responders.describe(definition, evidence).parts
+        return Description(parts=parts | {"at_risk": (1500.0, 1498.0, *parts["at_risk"][2:])})
+
+    monkeypatch.setitem(responders.RESPONDERS, rounds.DESCRIBE, exact)
+    network = north()
+    assert "characteristics" not in network.complete(study(describe=True))
+    assert len(network.sent("north", "answer")) == 1
+
+
+def test_what_some_sites_withhold_does_not_unmask_the_others(make_network):
+    frames = cases.sites()
+    for name in ("north", "south"):
+        frames[name].loc[:1, "age"] = np.nan
+    frames["west"].loc[:36, "age"] = np.nan
+    network = make_network(frames)
+    result = network.complete(study(masked=True, describe=True))
+    assert result["flow"]["overall"]["incomplete"] is None
+    definition = network.latest().charter.study
+    total = sum(
+        from_bytes(
+            masked_numbers(released(network, -1, site), definition, None, Description)
+        ).astype(np.int64)
+        for site in frames
+    )
+    _, _, withholders, incomplete = decode(total)[:4]
+    assert withholders == 2
+    assert abs(incomplete) > 1e20
+
+
+def test_an_inherited_ledger_keeps_windows_cuts_and_counts(north, make_network):
+    frame = with_victim(age=50.5)
+    old = north(frame)
+    old.complete(study(describe=True, windows=[300], **band(50.4)))
+    new = make_network({"north": frame}, folder="new", id_column="id")
+    assert "taken over from" in disah("site", "inherit", old["north"].home, *new.home("north")).out
+    for changes in (band(50.6), {"horizon": 303}):
+        assert new.refusals(study(blur=False, **changes)) == {"north": {"overlap"}}
+    assert described(new, **band(50.6))[2]["age"] is None
