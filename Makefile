@@ -29,7 +29,7 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 
 bench: $(VENV)/.dev
-	@sh .ci/system-packages rabbitmq-server r-cran-timereg
+	@sh .ci/system-packages rabbitmq-server r-cran-timereg postgresql
 	@$(BIN)/python -m compileall -q $(PACKAGES)
 	$(BIN)/python -m benchmarks $(ARGS)
 

@@ -20,6 +20,7 @@ from benchmarks import (
     ledger,
     simulations,
     studies,
+    warehouse,
 )
 from benchmarks.timing import medians, report
 
@@ -34,6 +35,7 @@ BENCHMARKS = {
     "start-up": start_up,
     "estimator": estimator.main,
     "large-site": large_site.main,
+    "warehouse": warehouse.main,
     "paper-sized": studies.paper_sized,
     "many-sites": studies.many_sites,
     "ledger": ledger.main,

@@ -20,13 +20,13 @@ from audit.member import gap
 from audit.member.folder import DATABASE, KEYS, Member
 from protocol.basics.diagnostics import show_origin
 from protocol.basics.errors import DisahError
-from protocol.basics.files import unreadable
 from protocol.basics.toml import read_toml
 from protocol.certificates import RENEW
 from protocol.study import Study
 from protocol.units import DAY
 from protocol.wire import iso
 from site_agent.data.cohort import read_cohort
+from site_agent.data.sources import check_database, check_readable
 from site_agent.settings import FILE, SiteSettings, data_source
 
 RENEW_WITHIN = 30 * DAY
@@ -138,18 +138,18 @@ def _expiry(what: str, end: float, now: float, remedy: str) -> str:
 
 def _data(member: Member, study: Study | None) -> str:
     if study is not None:
-        path, settings = data_source(member.home, study.name)
-        read_cohort(path, study, settings, member.pseudonym_key)
-        return f"{path} can answer this study"
+        source, settings = data_source(member.home, study)
+        read_cohort(source, study, settings, member.pseudonym_key)
+        return f"{source if isinstance(source, Path) else 'the database'} can answer this study"
     site = read_toml(member.home / FILE, SiteSettings)
-    files = list(filter(None, (settings.file for settings in (site, *site.studies.values()))))
-    if not files:
+    every = [site, *map(site.for_study, site.studies)]
+    if not any(settings.file or settings.database for settings in every):
         raise _Warning(f"{member.home / FILE} names no file. That suits a coordinator, not a site.")
-    for path in (member.home / Path(file).expanduser() for file in files):
-        try:
-            path.open("rb").close()
-        except OSError as error:
-            raise unreadable(path, error) from None
+    for settings in every:
+        if settings.file:
+            check_readable(member.home / Path(settings.file).expanduser())
+        if settings.database and (settings.omop or not settings.file):
+            check_database(member.home, settings)
     return "readable; give --study to check its columns and values"
 
 

@@ -1,7 +1,7 @@
 """Fits on one machine, with no protocol and no disclosure rules."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -130,7 +130,9 @@ def merged(cohorts: Sequence[Cohort]) -> Cohort:
     names = [
         n for n in (*ARRAYS, "entry", "stratum", "values") if getattr(cohorts[0], n) is not None
     ]
-    arrays = {name: np.concatenate([getattr(c, name) for c in cohorts]) for name in names}
+    arrays: dict[str, Any] = {
+        name: np.concatenate([getattr(c, name) for c in cohorts]) for name in names
+    }
     timed = [name for name in ("time", "entry") if name in arrays]
     tied = rounding.tied(np.concatenate([arrays[name] for name in timed]), None)
     arrays |= dict(zip(timed, np.split(tied, len(timed)), strict=True))

@@ -18,7 +18,7 @@ from protocol.study import MOST_SITES, Study
 from protocol.wire import sha256
 from site_agent.data.cohort import read_cohort
 from site_agent.data.study_table import Source
-from site_agent.settings import DataSettings, SiteSettings
+from site_agent.settings import DataSettings, SiteSettings, source_in
 
 PathLike = str | os.PathLike[str]
 Settings = PathLike | Mapping[str, Any]
@@ -104,7 +104,11 @@ def load_sites(
         if name in sites:
             raise InputError(f"Two sites would both be named '{name}'. Rename one of the files.")
         own = load_settings(each[place % len(each)] if each else None, study.name)
-        sites[name] = Site(name, as_source(table, name), own)
+        source = as_source(table, name)
+        if isinstance(source, Path) and source.suffix.lower() == ".toml":  # It says where they are.
+            own = load_settings(source, study.name).suited_to(study)
+            source = source_in(source.parent, own, source)
+        sites[name] = Site(name, source, own)
     return sorted(sites.values(), key=lambda site: site.name)
 
 

@@ -17,11 +17,10 @@ from hazards.solver import Z_95
 from protocol.basics.errors import InputError
 from protocol.basics.files import write_file
 from protocol.basics.text import printable
-from protocol.coding import strata_of
 from protocol.results import StudyResult
 from protocol.units import seconds_per
 from site_agent.data.cohort import read_cohort
-from site_agent.data.study_table import StudyTable
+from site_agent.data.study_table import StudyTable, design_of
 from site_agent.predictor import Predictor, study_to_read
 from site_agent.settings import DataSettings, data_source
 
@@ -43,7 +42,7 @@ class SiteModel:
         study = self._study = study_to_read(self._result)
         self._settings: DataSettings
         if member is not None and data is None and settings is None:
-            path, self._settings = data_source(member.home, study.name)
+            path, self._settings = data_source(member.home, study)
             cohort = read_cohort(path, study, self._settings, member.pseudonym_key)
         elif member is None and data is not None:
             (site,) = load_sites(study, data, settings)
@@ -70,19 +69,17 @@ class SiteModel:
 
     def risks(self, patients: OneTable, by: Time | Sequence[Time]) -> pd.DataFrame:
         source = as_source(patients, "the new patients")
-        table = StudyTable(source, self._study, self._settings, outcome=False)
-        x, values, complete = table.design()
-        stratum = None
-        if values is not None:
-            by_name = dict(zip(self._study.covariates, values[complete].T, strict=True))
-            stratum = strata_of(self._study.design, by_name)
+        own = self._settings.model_copy(
+            update={"rows": {}}
+        )  # Those choose the site's own patients.
+        table = StudyTable(source, self._study, own, outcome=False)
+        read, complete = table.covariates()
+        x, _, stratum = design_of(self._study.design, read, complete)
         risks = pd.DataFrame(index=table.table.frame.index.rename("row"))
         risks.attrs["assumes"] = self.assumes
         times: Any = by if pd.api.types.is_list_like(by) else [by]
         for time in map(self._in_study_unit, times):
-            risks.loc[complete, f"risk_by_{time:.12g}"] = self._predictor.risk(
-                x[complete], stratum, time
-            )
+            risks.loc[complete, f"risk_by_{time:.12g}"] = self._predictor.risk(x, stratum, time)
         if isinstance(patients, pd.DataFrame):
             return risks.reindex(range(1, len(patients) + 1)).set_axis(patients.index)
         return risks

@@ -89,14 +89,10 @@ def matrix(design: Design, values: Values) -> Array:
     return np.column_stack([*(column for columns in own.values() for column in columns), *products])
 
 
-def values_in(design: Design, x: Array) -> dict[str, Array]:
-    """The reverse of `matrix`, for a plain design."""
-    return {
-        name: x[:, block] @ np.arange(1.0, len(spec.levels)) if spec.levels else x[:, block.start]
-        for (name, block), spec in zip(
-            design.blocks().items(), design.covariates.values(), strict=True
-        )
-    }
+def values_in(design: Design, x: Array, name: str) -> Array:
+    """One covariate's values in the matrix of a plain design."""
+    block, levels = design.blocks()[name], design.covariates[name].levels
+    return x[:, block] @ np.arange(1.0, len(levels)) if levels else x[:, block.start]
 
 
 def strata_of(design: Design, values: Values) -> Array | None:

@@ -29,6 +29,7 @@ STUDY_KEYS = dict.fromkeys(
         "variance",
         "windows",
         "describe",
+        "omop",
     ),
     2,
 )

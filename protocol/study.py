@@ -9,9 +9,10 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from protocol.design import Covariate, Criterion, Design, Interactions, distinct, rising
+from protocol.omop import Omop
 from protocol.revisions import STUDY_KEYS
 from protocol.spelling import NO, YES, Codes, Text, code_key, fold
-from protocol.units import DAY, SECONDS
+from protocol.units import DAY, SECONDS, seconds_per
 from protocol.wire import Model, Name, unless_given
 
 MOST_TERMS = 200
@@ -82,6 +83,7 @@ class Study(Model):
     variance: Literal["model", "robust"] = unless_given("model")
     windows: Annotated[tuple[Positive, ...], Field(max_length=MOST_WINDOWS - 1)] = unless_given(())
     describe: bool = unless_given(False)
+    omop: Omop | None = unless_given(None)
 
     @field_validator("deadline")
     @classmethod
@@ -114,6 +116,8 @@ class Study(Model):
         if self.auc_times and self.horizon and self.auc_times[-1] >= self.horizon:
             raise ValueError("'auc_times' must lie before the horizon, when some are still at risk")
         self._check_patients()
+        if self.omop:
+            self._check_concepts(self.omop)
         self.check_method(self.methods)
         return self
 
@@ -139,6 +143,20 @@ class Study(Model):
                 "The C-index and the AUC here take everyone to be at risk from time 0, so "
                 "'holdout' cannot go with 'entry'. Remove one of them"
             )
+
+    def _check_concepts(self, omop: Omop) -> None:
+        if self.outcome.entry or not seconds_per(self.time_unit):
+            raise ValueError("[omop] needs a 'time_unit' such as days, and has no delayed 'entry'")
+        if odd := set(map(fold, self.columns[2:])) ^ set(map(fold, omop.columns)):
+            raise ValueError(
+                f"[omop.columns] must define each column of [covariates] and [eligibility], and no "
+                f"other. Add or remove {', '.join(sorted(odd))}"
+            )
+        for name, spec in self.covariates.items():
+            kind, levels = omop.column(name).kind, set(map(fold, spec.levels))
+            if spec.type != kind or (levels and levels != {"female", "male"}):
+                more = ', with the levels "female" and "male"' if kind == "category" else ""
+                raise ValueError(f"As [omop.columns] defines it, '{name}' is a {kind}{more}")
 
     def check_method(self, methods: Sequence[str]) -> None:
         """Raises `ValueError` if one of these methods cannot do all that the study asks."""

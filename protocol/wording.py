@@ -1,9 +1,10 @@
 """A study, and the rules, in words for people who are not statisticians."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from protocol.design import Covariate
 from protocol.messages import Rule
+from protocol.omop import Column, Records
 from protocol.rounds import is_masked, plan
 from protocol.study import Study
 from protocol.units import SECONDS, seconds_per
@@ -146,6 +147,48 @@ def definition(study: Study) -> Facts:
 def columns(study: Study) -> Facts:
     """Each column besides the outcome's, with what it holds."""
     return [(name, covariate(spec)) for name, spec in study.covariates.items()]
+
+
+def concepts(study: Study, names: Mapping[int, str] | None = None) -> Facts:
+    """What a study's OMOP definitions mean, by the names of a site's own vocabulary if given."""
+    if (omop := study.omop) is None:
+        return []
+
+    def named(concept: int) -> str:
+        return (
+            f"{names[concept]} ({concept})" if names and concept in names else f"concept {concept}"
+        )
+
+    def records(one: Records) -> str:
+        if not one.concepts:
+            return one.domain
+        below = ", or anything under that" if one.descendants and one.domain != "sex" else ""
+        return f"{one.domain}: {' or '.join(map(named, one.concepts))}{below}"
+
+    def column(one: Column) -> str:
+        if one.domain in ("age", "sex"):
+            return records(one)
+        period = "ever" if one.days is None else f"in the {one.days:,} days"
+        when = (
+            "on the day of entry"
+            if one.days == 0
+            else f"{period} {'up to' if one.entry_day else 'before'} the day of entry"
+        )
+        return (
+            f"the latest {records(one)}; {when}; in {named(one.unit)}"
+            if one.unit
+            else f"any {records(one)}; {when}"
+        )
+
+    entry = (
+        f"the first {records(omop.entry)}" if omop.entry else f"the site's cohort '{omop.cohort}'"
+    )
+    earlier = "; those who had it by then are left out" if omop.exclude_earlier else ""
+    return [
+        ("Entry", f"At {entry}; after {omop.prior_days:,} days or more of observation"),
+        ("Outcome's records", f"The first after entry of {records(omop.outcome)}{earlier}"),
+        *((f"Records for {name}", column(one)) for name, one in omop.columns.items()),
+    ]
 
 
 def passed_on(study: Study) -> str:

@@ -16,10 +16,11 @@ from protocol.wire import parse
 from site_agent import snapshots
 from site_agent.admission import check_request
 from site_agent.drafter import Drafter
-from site_agent.requests import LEFT, Requests
+from site_agent.requests import LEFT, Requests, Waiting
 
 MOST_OPEN_STUDIES = 200
 """From any one coordinator."""
+FIRST_RETRY, LONGEST_RETRY = 30.0, 3600.0
 GRACE = 30 * DAY
 """How long after a round's deadline a site waits for the coordinator's next word."""
 
@@ -30,7 +31,8 @@ class SiteAgent:
     def __init__(self, member: Member) -> None:
         self._member, self._requests, self._drafter = member, Requests(member), Drafter(member)
         self.gate = Gate(member)
-        self._retried: set[str] = set()
+        self._tried: dict[str, tuple[float, float]] = {}
+        """For each request that this run has worked on: when, and how long a retry then waits."""
 
     def accept(self, message: Verified) -> None:
         handlers = {"request": self._on_request, "result": self._on_result, "end": self._on_end}
@@ -117,14 +119,21 @@ class SiteAgent:
         rosters.follow(member)
         self._end_abandoned()
         for waiting in self._requests.waiting():
-            # A file share that was away can come back unchanged, so each run tries a problem once.
-            untried = waiting.status == "problem" and waiting.id not in self._retried
-            if untried or waiting.stamp != self._drafter.stamp(waiting):
-                self._retried.add(waiting.id)
+            if self._is_due_again(waiting) or waiting.stamp != self._drafter.stamp(waiting):
                 self._drafter.advance(waiting)
+                pause = self._tried.get(waiting.id, (0, FIRST_RETRY / 2))[1]
+                self._tried[waiting.id] = member.clock(), min(2 * pause, LONGEST_RETRY)
         snapshots.erase_unused(member)
         self._drafter.forget_unless(self._requests.snapshots_in_use())
         self._notify_of_waiting()
+
+    def _is_due_again(self, waiting: Waiting) -> bool:
+        """A file share that was away can come back unchanged, so each run tries a problem once. A
+        database never shows that it was mended, so it is tried again and again."""
+        if waiting.status != "problem" or waiting.id not in self._tried:
+            return waiting.status == "problem"
+        is_time = self._member.clock() >= sum(self._tried[waiting.id])
+        return is_time and self._drafter.reads_a_database(waiting)
 
     def work_offline(self) -> None:
         """A site can draft without the broker."""

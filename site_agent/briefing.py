@@ -101,6 +101,7 @@ def sections(
         ),
         Section("Which patients", wording.definition(study) + _cohort(study, judged)),
         Section("Which other columns", wording.columns(study)),
+        *_concepts(study, evidence),
         Section(
             "What would leave",
             [(f"Round {number}", text[0].upper() + text[1:]) for number, text in rounds],
@@ -111,6 +112,14 @@ def sections(
             "What changed since the last related study", changes(member, study, charter, judgement)
         ),
     ]
+
+
+def _concepts(study: Study, evidence: Evidence | None) -> list[Section]:
+    names = evidence.cohort.concepts if evidence else None
+    note = "The names are from this site's own vocabulary. Go by them, not by the columns' names."
+    if names is None:
+        note = "This is what OMOP sites read. Here, the data settings say what is read."
+    return [Section("Which records", wording.concepts(study, names), note)] if study.omop else []
 
 
 def _cohort(study: Study, judged: tuple[Evidence, Judgement] | None) -> Facts:

@@ -64,7 +64,7 @@ def _differences(
     before: Charter, study: Study, charter: Charter | None
 ) -> Iterator[tuple[str, str]]:
     def facts(one: Study, opened: Charter | None) -> dict[str, str]:
-        found = dict(wording.who_and_why(one) + wording.definition(one))
+        found = dict(wording.who_and_why(one) + wording.definition(one) + wording.concepts(one))
         if opened and charter:
             found |= {"Coordinator": opened.coordinator, "Sites": ", ".join(opened.sites)}
         return found

@@ -1,6 +1,6 @@
 """From a request to a draft answer, and from there through the gate or onto the steward's desk."""
 
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 
 from pydantic import ValidationError
@@ -30,9 +30,10 @@ from protocol.wire import parse, sha256
 from site_agent import preparation, settings, snapshots
 from site_agent.answers import answer_for
 from site_agent.data.cohort import read_cohort
-from site_agent.data.stillness import StillWrittenError, while_still
+from site_agent.data.stillness import StillWrittenError, files_of, while_still
 from site_agent.inheritance import adopt_footprints
 from site_agent.requests import Requests, Status, Waiting
+from site_agent.settings import Database
 
 
 class Drafter:
@@ -53,9 +54,8 @@ class Drafter:
             if waiting.problem and waiting.snapshot
             else []
         )
-        with suppress(InputError):
-            name = self._member.log.charter(waiting.study).study.name
-            paths.append(settings.data_source(home, name)[0])
+        if isinstance(source := self._source(waiting)[0], Path):
+            paths += files_of(source)
         marks = [self._member.roster.fingerprint, str(Book(self._member).state())]
         marks.append(str(gap.is_open(self._member)))
         marks += [str(entry.seq) for entry in self._member.log.latest("standing", 1)]
@@ -64,6 +64,17 @@ class Drafter:
                 found = path.stat()
                 marks.append(f"{found.st_ctime_ns}:{found.st_mtime_ns}:{found.st_size}")
         return sha256(" ".join(marks).encode())
+
+    def _source(self, waiting: Waiting) -> tuple[Path | Database | None, bool]:
+        """What the request would be answered from, and whether that is by OMOP concepts."""
+        with suppress(InputError):
+            study = self._member.log.charter(waiting.study).study
+            source, data = settings.data_source(self._member.home, study)
+            return source, data.omop is not None
+        return None, False
+
+    def reads_a_database(self, waiting: Waiting) -> bool:
+        return isinstance(self._source(waiting)[0], Database)
 
     def held_draft(self, waiting: Waiting) -> Draft | None:
         body = self._requests.draft(waiting.id)
@@ -117,7 +128,14 @@ class Drafter:
         member = self._member
         rules = policy_in_force(member)
         findings = tuple(
-            scope.in_study(charter.study, rules, member.name, charter.coordinator, charter.sites)
+            scope.in_study(
+                charter.study,
+                rules,
+                member.name,
+                charter.coordinator,
+                charter.sites,
+                by_concepts=self._source(waiting)[1],
+            )
         )
         waived = "scope" in waived_rules(member, rules, waiting.study)
         if rules.approval != "automatic" or waived or not findings:
@@ -147,8 +165,8 @@ class Drafter:
             if fixed:
                 evidence = self._load(waiting.snapshot or "missing")
             else:
-                path, data = settings.data_source(member.home, study.name)
-                with while_still(path):
+                path, data = settings.data_source(member.home, study)
+                with while_still(path) if isinstance(path, Path) else nullcontext():
                     cohort = read_cohort(path, study, data, member.pseudonym_key)
                 evidence = preparation.prepare(
                     cohort, study, read_policy(member).min_cell_for(study)

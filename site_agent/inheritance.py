@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from audit.gate.evidence import Cohort
 from audit.gate.ledger import legacy, tallies, transfer
 from audit.gate.ledger.book import Book, line_for
-from audit.gate.ledger.patients import patients_of
+from audit.gate.ledger.patients import as_kept, patients_of
 from audit.gate.policy import read_policy
 from audit.gate.rules import weightings
 from audit.log.entries import Person
@@ -32,7 +32,7 @@ def adopt_footprints(member: Member) -> None:
 
 def _as_it_is_now(member: Member, study: Study) -> Cohort | None:
     try:
-        path, settings = data_source(member.home, study.name)
+        path, settings = data_source(member.home, study)
         return read_cohort(path, study, settings, member.pseudonym_key)
     except InputError:
         return None
@@ -80,11 +80,11 @@ def resume(member: Member, steward: Person, reason: str, lost: Sequence[Study] =
     adopt_footprints(member)
     k, entries = read_policy(member).min_cell_for, []
     for study in lost:
-        path, settings = data_source(member.home, study.name)
+        path, settings = data_source(member.home, study)
         evidence = prepare(
             read_cohort(path, study, settings, member.pseudonym_key), study, k(study)
         )
-        name = os.urandom(32).hex()
+        name, study = os.urandom(32).hex(), as_kept(study, evidence)
         for window in (None, *range(len(study.periods))):
             line = line_for(name, study, k(study), name, window)
             if (own := evidence.of_window(study, window)).cohort.patients:

@@ -4,6 +4,7 @@ list of requests."""
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 from audit.gate import rosters
 from audit.gate.policy import read_policy
@@ -71,13 +72,14 @@ def _outdated_drafts(member: Member) -> Iterator[str]:
     requests = Requests(member)
     for waiting in requests.waiting():
         if waiting.status == "held" and not requests.has_answered(waiting.study):
-            name = member.log.charter(waiting.study).study.name
+            study = member.log.charter(waiting.study).study
             with suppress(InputError, OSError):
                 drafted = (member.home / snapshots.FOLDER / (waiting.snapshot or "")).stat()
-                if data_source(member.home, name)[0].stat().st_mtime > drafted.st_mtime:
+                source = data_source(member.home, study)[0]
+                if isinstance(source, Path) and source.stat().st_mtime > drafted.st_mtime:
                     yield (
-                        f"The data file has changed since the draft for '{name}' was made. If it "
-                        "was not complete then, run `disah site redraft`."
+                        f"The data file has changed since the draft for '{study.name}' was made. "
+                        "If it was not complete then, run `disah site redraft`."
                     )
 
 

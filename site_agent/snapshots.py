@@ -3,6 +3,7 @@
 Until the study ends, the snapshot and the mask secret lie encrypted in the member's vault folder.
 """
 
+import json
 import re
 import secrets
 from contextlib import suppress
@@ -31,6 +32,8 @@ def save(member: Member, evidence: Evidence) -> str:
             arrays |= {name: array for name, array in own.items() if array is not None}
     if evidence.cohort.uneven_drops:
         arrays["uneven_drops"] = np.ones(1, dtype=bool)
+    if evidence.cohort.concepts is not None:
+        arrays["concepts"] = np.frombuffer(json.dumps(evidence.cohort.concepts).encode(), np.uint8)
     if evidence.cell_time is not None:
         arrays["cell_time"] = evidence.cell_time
     if evidence.mask_secret:
@@ -44,9 +47,8 @@ def save(member: Member, evidence: Evidence) -> str:
 
 def load(member: Member, name: str) -> Evidence:
     try:
-        arrays: Any = vault.decrypt(
-            member, f"cohort/{name}", (member.home / FOLDER / name).read_bytes()
-        )
+        with (member.home / FOLDER / name).open("rb") as file:
+            arrays: Any = vault.decrypt(member, f"cohort/{name}", file)
     except OSError:
         raise DisahError(
             f"The cohort fixed for this study cannot be read from {member.home / FOLDER}. Put that "
@@ -54,9 +56,14 @@ def load(member: Member, name: str) -> Evidence:
         ) from None
     min_cell, dropped = arrays["counts"].tolist()
 
+    names = json.loads(arrays["concepts"].tobytes()) if "concepts" in arrays else None
+    concepts = None if names is None else {int(key): text for key, text in names.items()}
+
     def cohort(part: str) -> Cohort:
         own = {name: arrays[f"{part}.{name}"] for name in _FIELDS if f"{part}.{name}" in arrays}
-        return Cohort(**own, dropped=dropped, uneven_drops="uneven_drops" in arrays)
+        return Cohort(
+            **own, dropped=dropped, concepts=concepts, uneven_drops="uneven_drops" in arrays
+        )
 
     return Evidence(
         cohort("cohort"),

@@ -23,7 +23,12 @@ named."""
 
 
 def terms_of(
-    member: Member, coordinator: str, columns: Sequence[str], methods: Sequence[str], until: str
+    member: Member,
+    coordinator: str,
+    columns: Sequence[str],
+    methods: Sequence[str],
+    until: str,
+    concepts: Sequence[str] = (),
 ) -> Standing:
     """Raises `InputError`, naming what is wrong with them."""
     members, today = member.roster.active, datetime.fromtimestamp(member.clock(), UTC).date()
@@ -43,7 +48,16 @@ def terms_of(
         )
     if not methods or not set(methods) <= set(get_args(Method)):
         raise InputError(f"Choose one or more methods among {', '.join(get_args(Method))}.")
-    content = {"coordinator": coordinator, "columns": names, "methods": methods, "until": last}
+    content: dict[str, object] = {
+        "coordinator": coordinator,
+        "columns": names,
+        "methods": methods,
+        "until": last,
+    }
+    words = filter(None, map(str.strip, concepts))
+    content["concepts"] = [
+        int(w) if w.isascii() and w.isdigit() and len(w) < 12 else w for w in words
+    ]
     return from_mapping(content, Standing, "The standing approval")
 
 

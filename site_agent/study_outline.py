@@ -16,7 +16,7 @@ from protocol.basics.errors import InputError
 from protocol.basics.text import printable
 from protocol.spelling import NO, YES, code_key, fold
 from protocol.units import seconds_per
-from site_agent.data.formats import read_table
+from site_agent.data.formats.files import read_table
 from site_agent.data.numbers import read_as
 from site_agent.data.table import MISSING, Table, Wanted
 from site_agent.settings import DataSettings

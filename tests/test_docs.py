@@ -52,6 +52,12 @@ def test_the_example_files_load():
     assert load_settings(tomllib.loads(settings), "sepsis-2027").file == "sepsis.xlsx"
 
 
+def test_the_database_settings_load():
+    query, omop = map(tomllib.loads, blocks(ROOT / "docs/databases.md", "toml"))
+    assert load_settings(query, "any").id == "mrn"
+    assert load_settings(omop, "any").column("creatinine").units == {"8749": 0.0113}
+
+
 def test_the_study_with_every_key_can_be_fitted():
     (study,) = blocks(ROOT / "docs/papers.md", "toml")
     assert api.fit(tomllib.loads(study), BREAST.files).terms[-1] == "grade3:size[large]"

@@ -35,9 +35,9 @@ def _why_erased(reason: str) -> str:
 
 def describe_policy(policy: Policy) -> str:
     parts = [f"smallest count {policy.k}", f"approval: {policy.approval}"]
-    for key in ("coordinators", "methods", "columns"):
+    for key in ("coordinators", "methods", "columns", "concepts"):
         if (allowed := getattr(policy, key)) is not None:
-            parts.append(f"{key} allowed: {', '.join(allowed) or 'none'}")
+            parts.append(f"{key} allowed: {', '.join(map(str, allowed)) or 'none'}")
     if policy.require_masking:
         parts.append("masking required")
     if policy.min_peers > 1:

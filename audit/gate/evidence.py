@@ -1,9 +1,9 @@
 """What the rules look at besides the message. It stays in memory, or encrypted in the vault."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -13,6 +13,7 @@ from audit.gate.findings import shown_counts
 from hazards.arrays import Flags, Floats
 from hazards.estimator import apply_horizon
 from hazards.follow_up import Rows
+from hazards.on_demand import OnDemand
 from protocol.coding import values_in
 from protocol.design import Design
 from protocol.study import Study
@@ -53,6 +54,10 @@ class Cohort:
     incomplete: Tokens = field(default_factory=_NOBODY.copy)
     ineligible: Tokens = field(default_factory=_NOBODY.copy)
     """The pseudonyms of the file's other rows, so that the ledger knows who is in each count."""
+    concepts: Mapping[int, str] | None = None
+    """If it was read by OMOP concepts, their names in this site's vocabulary."""
+    notes: tuple[str, ...] = ()
+    """On how it was read, for the site's own screen. A snapshot does not keep them."""
 
     @property
     def patients(self) -> int:
@@ -74,10 +79,10 @@ class Cohort:
         """Each patient's."""
         return self.time if self.entry is None else self.time - self.entry
 
-    def values_of(self, design: Design) -> dict[str, Floats]:
+    def values_of(self, design: Design) -> Mapping[str, Floats]:
         """Each covariate's values; see `protocol.coding`."""
         if self.values is None:
-            return values_in(design, self.x)
+            return OnDemand({n: partial(values_in, design, self.x, n) for n in design.covariates})
         return dict(zip(design.covariates, self.values.T, strict=True))
 
     def during(self, start: float, end: float | None) -> "Cohort":

@@ -83,7 +83,12 @@ def judge(member: Member, policy: Policy, case: Case, waived: Collection[Rule] =
         raise TypeError("the answer's figures are not those of its round")
     if case.answer.caveats and case.answer.caveats != caveats_for(study, case.step, case.evidence):
         raise TypeError("the answer's caveats are not those of its cohort")
-    found = list(scope.in_study(study, policy, member.name, case.coordinator, case.sites))
+    by_concepts = case.evidence.cohort.concepts is not None
+    found = list(
+        scope.in_study(
+            study, policy, member.name, case.coordinator, case.sites, by_concepts=by_concepts
+        )
+    )
     applied: set[Rule] = {"scope"}
     ruling = None
     if case.answer.blur and not case.released.cohort.patients:

@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 
 from audit.member.folder import Member
 from protocol.basics.toml import read_toml
+from protocol.omop import Concept
 from protocol.spelling import Text
 from protocol.study import Detail, Method, MinCell, Study
 from protocol.wire import Model, Name, sha256, unless_given
@@ -37,6 +38,8 @@ approval = "study"
 # coordinators = ["university"]
 # methods = {json.dumps(get_args(Method))}
 # columns = ["days", "event", "age"]
+# With an OMOP database, a column's name says nothing, so 'columns' needs this too.
+# concepts = [192671, "age", "sex"]
 
 # When exact figures could be set against an earlier study's to single patients out, they go with
 # a little noise on them. With false, such a study is refused instead.
@@ -63,6 +66,7 @@ class Policy(Model):
     coordinators: tuple[Name, ...] | None = None
     methods: tuple[Method, ...] | None = None
     columns: tuple[Text, ...] | None = None
+    concepts: tuple[Concept, ...] | None = unless_given(None)
     require_masking: bool = False
     min_peers: Annotated[int, Field(ge=1)] = 1
     rely_on_masking: bool = False

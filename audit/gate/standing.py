@@ -37,13 +37,18 @@ def covers(terms: Standing, charter: Charter) -> bool:
     return (
         charter.coordinator == terms.coordinator
         and set(map(fold, study.columns)) <= set(map(fold, terms.columns))
+        and set(study.omop.used if study.omop else ()) <= set(terms.concepts)
         and set(study.methods) <= set(terms.methods)
     )
 
 
 def in_words(terms: Standing) -> str:
     """For stewards and auditors."""
+    concepts = (
+        f", with the OMOP concepts {', '.join(map(str, terms.concepts))}" if terms.concepts else ""
+    )
     return (
-        f"studies from {terms.coordinator} that use only the columns {', '.join(terms.columns)}; "
-        f"by the {' or '.join(terms.methods)} method; until {terms.until}"
+        f"studies from {terms.coordinator} that use only the columns "
+        f"{', '.join(terms.columns)}{concepts}; by the {' or '.join(terms.methods)} method; until "
+        f"{terms.until}"
     )

@@ -8,9 +8,20 @@ from pydantic import Field
 
 from protocol.identity import SignedCard
 from protocol.messages import Header, Rule
+from protocol.omop import Concept
 from protocol.spelling import Text
 from protocol.study import Method
-from protocol.wire import Bytes, Checkpoint, Count, Fingerprint, Hash, Model, Name, parse
+from protocol.wire import (
+    Bytes,
+    Checkpoint,
+    Count,
+    Fingerprint,
+    Hash,
+    Model,
+    Name,
+    parse,
+    unless_given,
+)
 
 EMPTY = Checkpoint(entries=0, hash="0" * 64)
 
@@ -65,6 +76,7 @@ class Standing(Model):
 
     coordinator: Name
     columns: tuple[Text, ...]
+    concepts: tuple[Concept, ...] = unless_given(())
     methods: tuple[Method, ...]
     until: date
     """Its last day, in UTC."""

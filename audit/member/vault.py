@@ -1,9 +1,10 @@
 """Arrays about patients, encrypted under the member's own key: fixed cohorts, and footprints."""
 
+import io
 import json
 import os
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, BinaryIO
 
 import numpy as np
 from cryptography.exceptions import InvalidTag
@@ -37,22 +38,37 @@ def encrypt(member: Member, label: str, arrays: Arrays) -> bytes:
     return b"".join(encrypted_pieces(member, label, arrays))
 
 
-def decrypt(member: Member, label: str, encrypted: bytes) -> dict[str, NDArray[Any]]:
-    """Raises `DisahError` if anything was altered."""
-    try:
-        mode = modes.GCM(encrypted[:_NONCE], encrypted[-_TAG:])
+def decrypt(member: Member, label: str, encrypted: bytes | BinaryIO) -> dict[str, NDArray[Any]]:
+    """Piece by piece too, in two passes: nothing is parsed until the whole has been authenticated.
+    Raises `DisahError` if anything was altered."""
+    file = io.BytesIO(encrypted) if isinstance(encrypted, bytes) else encrypted
+    size = file.seek(0, io.SEEK_END) - _NONCE - _TAG
+
+    def reader() -> tuple[Callable[[int], bytes], Callable[[], object]]:
+        file.seek(0)
+        mode = modes.GCM(file.read(_NONCE))
         decryptor = Cipher(algorithms.AES(member.secrets.vault_key), mode).decryptor()
         decryptor.authenticate_additional_data(f"disah/1/vault/{label}".encode())
-        plain = decryptor.update(memoryview(encrypted)[_NONCE:-_TAG])
-        decryptor.finalize()
+        return (
+            lambda count: decryptor.update(file.read(count)),
+            lambda: decryptor.finalize_with_tag(file.read(_TAG)),
+        )
+
+    try:
+        read, check = reader()
+        for start in range(0, size, _STEP):
+            read(min(_STEP, size - start))
+        check()
+        (read, check), arrays = reader(), {}
+        for name, dtype, shape in json.loads(read(int.from_bytes(read(4), "big"))):
+            arrays[name] = np.empty(shape, dtype)
+            flat = arrays[name].reshape(-1).view(np.uint8)
+            for start in range(0, len(flat), _STEP):
+                part = flat[start : start + _STEP]
+                part[:] = np.frombuffer(read(len(part)), np.uint8)
+        check()  # In case the file changed between the passes.
     except (InvalidTag, ValueError):
         raise DisahError(
             f"The stored {label} in {member.home} is damaged. Restore the folder from a backup."
         ) from None
-    position = 4 + int.from_bytes(plain[:4], "big")
-    arrays = {}
-    for name, dtype, shape in json.loads(plain[4:position]):
-        flat = np.frombuffer(plain, dtype, int(np.prod(shape)), position)
-        arrays[name] = flat.reshape(shape).copy()
-        position += flat.nbytes
     return arrays

@@ -53,6 +53,11 @@ def recode(
     if not kept.modelled:
         raise InputError("That drops every covariate. Keep one.")
     read_as = study.model_copy(update={"covariates": kept.covariates, "interactions": pairs})
+    if study.omop:
+        columns = {name: study.omop.column(name) for name in read_as.columns[2:]}
+        read_as = read_as.model_copy(
+            update={"omop": study.omop.model_copy(update={"columns": columns})}
+        )
     gone = [name for name in study.design.blocks() if name not in read_as.design.blocks()]
     changes = [f"drops {', '.join(gone)}"] if gone else []
     levels = _levels(read_as, merge, reference, changes)
@@ -67,6 +72,7 @@ def recode(
         for name, criterion in content.get("eligibility", {}).items()
         if fold(name) not in map(fold, levels)
     }
+    content.pop("omop", None)  # Likewise.
     new = from_mapping(content, Study, "The refit")
     return Recoding(read_as, new, _matrix(study, new, levels), changes)
 

@@ -37,6 +37,9 @@ def methods(result: StudyResult) -> Iterator[str]:
         yield "Their sums were masked, so that the coordinator saw only totals over all sites."
     if words := wording.eligibility(result.refit.read_as if result.refit else study):
         yield f"Patients were eligible if {words}; every site applied this alike."
+    if concepts := wording.concepts(study):
+        defined = ". ".join(f"{label}: {text}" for label, text in concepts)
+        yield f"Sites with an OMOP database used these definitions. {defined}."
     if study.outcome.entry:
         yield (
             f"Patients were at risk from the time in '{study.outcome.entry}'. Those with no time "

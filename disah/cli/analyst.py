@@ -16,7 +16,11 @@ if TYPE_CHECKING:
     from disah.estimates import Result
 
 Files = Annotated[
-    list[Path], typer.Argument(metavar="FILE...", help="One data file for each site.")
+    list[Path],
+    typer.Argument(
+        metavar="FILE...",
+        help="For each site, a data file; or data settings (.toml) that name one, or a database.",
+    ),
 ]
 SettingsFiles = Annotated[
     list[Path] | None,

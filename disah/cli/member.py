@@ -69,6 +69,11 @@ def init(
     for file_name, text in templates.items():
         if not (home / file_name).exists():
             write_file(home / file_name, text, private=True)
+    if data and not data.exists():
+        screen.progress(
+            f"WARNING: {data} does not exist. Put the data there, or correct 'file' in "
+            f"{home / settings.FILE}."
+        )
     fingerprint = spaced(member.identity.card.fingerprint)
     if as_json:
         screen.say_json({"name": name, "card": str(home / CARD), "fingerprint": fingerprint})

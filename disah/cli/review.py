@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING
 from disah.cli import screen
 
 if TYPE_CHECKING:
-    from audit.gate.evidence import Evidence
+    from audit.gate.evidence import Cohort, Evidence
     from audit.gate.judgement import Judgement
     from audit.member.folder import Member
+    from hazards.arrays import Floats
     from protocol.messages import Charter
     from protocol.study import Study
 
@@ -32,3 +33,37 @@ def show(
         for check in checks:
             for detail in check.details:
                 screen.say(f"  {check.rule}: {detail}")
+
+
+def show_reading(study: "Study", cohort: "Cohort", k: int) -> None:
+    """A range is two patients' values, so this goes to the terminal alone: never into JSON, the
+    console or the log."""
+    import numpy as np
+
+    from protocol.coding import places
+
+    def counted(count: int) -> str:
+        return f"under {k}" if 0 < count < k else f"{count:,}"
+
+    def span(values: "Floats") -> str:
+        low, high = (int(np.sum(values == end)) for end in (values.min(), values.max()))
+        if low + high == len(values):
+            return f"two values only: the lower {counted(low)}, the higher {counted(high)}"
+        return f"{values.min():.6g} to {values.max():.6g}, median {np.median(values):.6g}"
+
+    lines = [
+        *cohort.notes,
+        f"{study.outcome.time}, up to any horizon: {span(cohort.time)} {study.time_unit}",
+    ]
+    for name, values in cohort.values_of(study.design).items():
+        spec = study.covariates[name]
+        words = [span(values)] if spec.type == "number" else []
+        if spec.categories:
+            counts = np.bincount(places(spec, values).astype(int), minlength=len(spec.categories))
+            shown = map(counted, counts)
+            words.append(
+                ", ".join(f"{level} {n}" for level, n in zip(spec.categories, shown, strict=True))
+            )
+        lines.append(f"{name}: {'; '.join(words)}")
+    screen.say("", "What was read, of the patients analysed (for this screen only: do not copy it)")
+    screen.say(*(f"  {line}" for line in lines))

@@ -22,6 +22,7 @@ def approve(
     ] = None,
     coordinator: Annotated[str | None, typer.Option(metavar="NAME")] = None,
     column: Annotated[list[str] | None, typer.Option(help="Repeatable.")] = None,
+    concept: Annotated[list[str] | None, typer.Option(help="For OMOP studies. Repeatable.")] = None,
     method: Annotated[
         list[str] | None, typer.Option(help="Repeatable. Default: stratified and unstratified.")
     ] = None,
@@ -37,12 +38,15 @@ def approve(
 
     if (like is None) == (coordinator is None):
         raise InputError("Give either --like, or --coordinator with each --column.")
-    member, columns = open_member(home), column or []
+    member, columns, concepts = open_member(home), column or [], concept or []
     if like is not None:
         charter = Steward(member).find(like).charter
         coordinator, columns = charter.coordinator, charter.study.columns + columns
+        concepts += map(str, charter.study.omop.used) if charter.study.omop else ()
     methods = method or standing_approvals.USUAL_METHODS
-    terms = standing_approvals.terms_of(member, coordinator or "", columns, methods, until)
+    terms = standing_approvals.terms_of(
+        member, coordinator or "", columns, methods, until, concepts
+    )
     number = standing_approvals.give(member, terms, steward_of(member, by, sign_in), reason)
     screen.say(f"Standing approval {number} covers {in_words(terms)}.")
 

@@ -55,7 +55,7 @@ def check(
     member = open_member(home)
     item = _waiting_as(member, study)
     definition = item.charter.study if item else load_study(Path(study))
-    path, settings = data_source(member.home, definition.name, data)
+    path, settings = data_source(member.home, definition, data)
     cohort = read_cohort(path, definition, settings, member.pseudonym_key)
     request = member.log.message(item.waiting.id) if item else None
     outcome = dry_run(member, definition, cohort, request)
@@ -64,6 +64,7 @@ def check(
         screen.say_json({"study": definition.name, **summarise(definition, *judged)})
     else:
         screen.say(f"Study: {definition.name}")
+        review.show_reading(definition, cohort, outcome.judgement.min_cell)
         review.show(member, definition, item.charter if item else None, judged)
         screen.say("", "This was a dry run on the data as they are now: nothing was sent.")
     if failed := outcome.judgement.having("fail"):

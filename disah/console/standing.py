@@ -40,7 +40,12 @@ def _terms() -> Standing:
     sent = request.form
     columns, methods = sent["columns"].splitlines(), sent.getlist("method")
     return standing_approvals.terms_of(
-        member(), sent["coordinator"], columns, methods, sent["until"]
+        member(),
+        sent["coordinator"],
+        columns,
+        methods,
+        sent["until"],
+        sent.get("concepts", "").replace(",", " ").split(),
     )
 
 

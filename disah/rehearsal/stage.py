@@ -24,6 +24,8 @@ from protocol.basics.files import write_file
 from protocol.spelling import fold
 from protocol.study import Study
 from site_agent import settings
+from site_agent.data.database import address
+from site_agent.settings import Database
 
 MARKER = "rehearsal.txt"
 OUTPUTS = ("members", "envelopes", "result.json", "result.csv", "report.html")
@@ -70,6 +72,14 @@ def clear(out: Path) -> None:
 
 def _data_settings(site: Site, study: Study, scratch: Path) -> str:
     content = site.settings.model_dump(mode="json", exclude_none=True, exclude={"studies"})
+    if isinstance(site.source, Database):
+        folder, own = site.source.folder.resolve(), site.settings
+        if (url := address(folder, own)).get_backend_name() == "sqlite":
+            content["database"] = url.render_as_string()
+        if own.password_file:
+            content["password_file"] = str(folder / own.password_file)
+        return tomli_w.dumps(content)
+    content = {key: value for key, value in content.items() if key not in ("query", "omop")}
     if isinstance(site.source, Path):
         path = site.source.resolve()
     else:

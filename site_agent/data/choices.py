@@ -1,16 +1,20 @@
 """Columns with a fixed set of values: categories, flags and the event."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from protocol.basics.errors import InputError
 from protocol.basics.toml import suggestion
-from protocol.spelling import code_key
+from protocol.spelling import NO, YES, code_key, fold
 from site_agent.data.table import MISSING, Column
 
 ABSENT, UNKNOWN = -1, -2
+FLAG: dict[str, Sequence[str]] = {"no": (*NO, "unchecked"), "yes": (*YES, "checked")}
+"""How a flag may be written. REDCap's check boxes have their own words."""
+_LETTERS = frozenset("fnty")
 
 
 def spellings(
@@ -67,13 +71,55 @@ def places_of(
             key = code_key(whole)
         return meaning.get(key, UNKNOWN)
 
-    def place_by_label(cell: object) -> int:
-        """Statistical packages store codes with labels. A label that can be read says more."""
-        label, by_code = column.value_labels.get(cell, cell), place(cell)
-        by_label = place(label)
-        no_word = by_label == UNKNOWN or (by_label == ABSENT and code_key(label) == "none")
-        return by_code if no_word else by_label
-
     rows, cells = column.distinct()
-    found = map(place_by_label if column.value_labels else place, cells)
-    return np.asarray(np.fromiter(found, dtype=np.int16)[rows])
+    by_code = [place(cell) for cell in cells]
+    found = _by_labels(column, rows, cells, by_code, place) if column.value_labels else by_code
+    return np.asarray(np.array(found, dtype=np.int16)[rows])
+
+
+def _by_labels(
+    column: Column,
+    rows: NDArray[np.intp],
+    cells: list[object],
+    by_code: list[int],
+    place: Callable[[object], int],
+) -> list[int]:
+    """Statistical packages store codes with labels. If every value has a label that can be read,
+    the labels say more. If only some do, they must agree with their codes."""
+    by_label = {}
+    for number, cell in enumerate(cells):
+        if (label := column.value_labels.get(cell)) is not None:
+            own = place(label)
+            by_label[number] = UNKNOWN if own == ABSENT and code_key(label) == "none" else own
+    present = [n for n in np.unique(rows).tolist() if ABSENT not in (by_code[n], by_label.get(n))]
+    if any(by_label.get(n, UNKNOWN) == UNKNOWN != by_code[n] for n in present):
+        # The F beside an M is not "false", nor the N beside an A "no".
+        by_label = {
+            n: own
+            for n, own in by_label.items()
+            if fold(column.value_labels[cells[n]]) not in _LETTERS
+        }
+        differing = [
+            n for n in present if UNKNOWN != by_label.get(n, UNKNOWN) != by_code[n] != UNKNOWN
+        ]
+        column.refuse(
+            np.isin(rows, differing),
+            "this value's label and its code mean different things, and other labels say nothing",
+            "Give the labels under 'codes' in the data settings.",
+        )
+    return [
+        code if by_label.get(n, UNKNOWN) == UNKNOWN else by_label[n]
+        for n, code in enumerate(by_code)
+    ]
+
+
+def with_set_aside(
+    column: Column, places: NDArray[np.int16], accepted: Mapping[str, int]
+) -> NDArray[np.int16]:
+    """A code that the file declares missing, such as "unknown", is a level if the study lists
+    it."""
+    if column.set_aside is None:
+        return places
+    aside = column.set_aside.reindex(column.values.index).astype(object)
+    own = places_of(replace(column, values=aside), accepted, ())
+    return np.where(own >= 0, own, places)

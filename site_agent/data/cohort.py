@@ -7,21 +7,24 @@ from audit.gate.evidence import Cohort
 from hazards import rounding
 from hazards.arrays import Flags, Floats
 from hazards.estimator import apply_horizon
+from protocol.basics.diagnostics import diagnostics
 from protocol.basics.errors import InputError
-from protocol.coding import strata_of
 from protocol.study import Study
 from site_agent.data import pseudonyms, soundness
 from site_agent.data.choices import ABSENT
-from site_agent.data.study_table import Source, StudyTable
+from site_agent.data.study_table import Source, StudyTable, design_of
 from site_agent.settings import DataSettings
 
 
 def read_cohort(source: Source, study: Study, settings: DataSettings, key: bytes) -> Cohort:
     """Eligible rows that lack a needed value are dropped and counted. `key` keys the pseudonyms."""
     reader = StudyTable(source, study, settings, outcome=True)
-    name = reader.table.source
-    if settings.id:
-        digests = pseudonyms.id_digests(reader.table.column(settings.id))
+    name, has_ids = reader.table.source, bool(reader.id)
+    notes, concepts = reader.table.notes, reader.table.concepts
+    for note in (note for note in notes if "skipped" in note):
+        diagnostics.info(note, file=name)
+    if reader.id:
+        digests = pseudonyms.id_digests(reader.table.column(reader.id))
     else:
         digests = pseudonyms.row_digests(reader.table.frame)
     failing, unsure = reader.eligibility()
@@ -32,7 +35,7 @@ def read_cohort(source: Source, study: Study, settings: DataSettings, key: bytes
         reader.keep(~failing)
         digests, unsure = digests[~failing], unsure[~failing]
     time, event, entry = reader.time(), reader.event(), reader.entry()
-    x, values, complete = reader.design()
+    read, complete = reader.covariates()
     complete &= ~np.isnan(time) & (event != ABSENT) & ~unsure
     idle = np.zeros(len(time), dtype=bool)
     if entry is not None:
@@ -50,22 +53,24 @@ def read_cohort(source: Source, study: Study, settings: DataSettings, key: bytes
         name, complete[~idle], event[~idle] == 1, np.isin(event[~idle], (0, 2))
     )
     if not kept.all():
-        time, event, x, digests = time[kept], event[kept], x[kept], digests[kept]
-        entry, values = (None if one is None else one[kept] for one in (entry, values))
-    rounding.level_out(x)
+        time, event, digests = time[kept], event[kept], digests[kept]
+        entry = None if entry is None else entry[kept]
     if entry is None:
         time = rounding.tied(time, study.horizon, study.windows)
     competing = None
     if study.outcome.competing_value:
         competing = apply_horizon(time, event == 2, study.horizon)[1]
     time, happened = apply_horizon(time, event == 1, study.horizon)
-    contents, names = pseudonyms.content_digests(x), pseudonyms.keyed(digests, key)
+    names = pseudonyms.keyed(digests, key)
     # Ids that differ only as text, such as 007 and 7, have one digest and are two patients.
-    first_copy = None if settings.id else pseudonyms.first_copies(digests, names)
+    first_copy = None if has_ids else pseudonyms.first_copies(digests, names)
+    x, values, stratum = design_of(study.design, read, kept)  # Last, as it is by far the largest.
+    del read
+    rounding.level_out(x)
+    contents = pseudonyms.content_digests(x)
     if first_copy is not None:
         of_events = (one[happened] for one in (digests, time.view(np.uint64), contents))
         soundness.refuse_copies(name, *of_events)
-    by_name = {} if values is None else dict(zip(study.covariates, values.T, strict=True))
     return Cohort(
         time=time,
         event=happened,
@@ -77,10 +82,12 @@ def read_cohort(source: Source, study: Study, settings: DataSettings, key: bytes
         uneven_drops=uneven,
         competing=competing,
         entry=entry,
-        stratum=strata_of(study.design, by_name),
+        stratum=stratum,
         values=values,
         incomplete=pseudonyms.keyed(others["incomplete"], key),
         ineligible=pseudonyms.keyed(others["ineligible"], key),
+        concepts=concepts,
+        notes=notes,
     )
 
 

@@ -22,10 +22,18 @@ class StillWrittenError(InputError):
         )
 
 
+def files_of(path: Path) -> list[Path]:
+    """A file; or a folder, and all that is in it."""
+    with suppress(OSError):
+        return [path, *sorted(path.rglob("*"))] if path.is_dir() else [path]
+    return [path]
+
+
 def _state(path: Path) -> tuple[float, int] | None:
     with suppress(OSError):  # The reader says what is wrong with it.
-        found = path.stat()
-        return (found.st_mtime, found.st_size) if path.is_file() else None
+        found = [one.stat() for one in files_of(path) if one.is_file()]
+        if found:
+            return max(one.st_mtime for one in found), sum(one.st_size for one in found)
     return None
 
 
@@ -35,7 +43,7 @@ def _is_open_for_writing(path: Path) -> bool:
     for process in _listed(Path("/proc")):
         for link in _listed(process / "fd") if process.name.isdigit() else ():
             with suppress(OSError):
-                if link.readlink() == target and link.lstat().st_mode & stat.S_IWUSR:
+                if link.readlink().is_relative_to(target) and link.lstat().st_mode & stat.S_IWUSR:
                     return True
     return False
 

@@ -12,20 +12,34 @@ from numpy.typing import NDArray
 from hazards.arrays import Flags, Floats, block_rows
 from protocol.basics.diagnostics import diagnostics
 from protocol.basics.errors import InputError
-from protocol.coding import fails, matrix, transformed
-from protocol.design import Covariate
+from protocol.coding import fails, matrix, strata_of, transformed
+from protocol.design import Covariate, Design
 from protocol.spelling import NO, YES, code_key, fold
 from protocol.study import Study
 from protocol.units import seconds_per
-from site_agent.data.choices import ABSENT, UNKNOWN, places_of, read_choices, spellings
+from site_agent.data import omop
+from site_agent.data.choices import (
+    ABSENT,
+    FLAG,
+    UNKNOWN,
+    places_of,
+    read_choices,
+    spellings,
+    with_set_aside,
+)
+from site_agent.data.database import read_query
 from site_agent.data.dates import seconds_between
-from site_agent.data.formats import from_frame, read_table
-from site_agent.data.numbers import NumberReader, is_native, marks_shown, suspected_codes
-from site_agent.data.table import Column, Wanted, in_parallel
-from site_agent.settings import DataSettings
+from site_agent.data.formats.files import read_table
+from site_agent.data.numbers import NumberReader, by_labels, is_native, marks_shown, suspected_codes
+from site_agent.data.patient_rows import patient_rows
+from site_agent.data.table import UNCALCULATED, Column, Table, Wanted, from_frame, in_parallel
+from site_agent.settings import Database, DataSettings
 
-Source = Path | tuple[str, pd.DataFrame]
-"""A file, or a DataFrame with the name to call it by."""
+Source = Path | Database | tuple[str, pd.DataFrame]
+"""A file, a database, or a DataFrame with the name to call it by."""
+Values = Floats | NDArray[np.int16]
+_PERCENT = {"%": 1.0, "percent": 1.0, "per cent": 1.0, "fraction": 0.01, "proportion": 0.01}
+_ERRORS = UNCALCULATED, "#DIV/0!", "#REF!", "#VALUE!", "#NAME?", "#NUM!"
 
 
 def _is_number(study: Study, name: str) -> bool:
@@ -37,13 +51,26 @@ def _is_number(study: Study, name: str) -> bool:
     )
 
 
+def _read(source: Source, wanted: Wanted) -> Table:
+    if isinstance(source, tuple):
+        table = from_frame(*source)
+    elif isinstance(source, Path):
+        table = read_table(source, wanted)
+    else:
+        table = read_query(source.folder, wanted.settings)
+    return patient_rows(table, wanted)
+
+
 class StudyTable:
     """A site's table, seen through its settings, with columns by the study's names."""
 
     def __init__(
         self, source: Source, study: Study, settings: DataSettings, *, outcome: bool
     ) -> None:
-        self._study, self._settings = study, settings
+        own, by_concepts = settings, settings.omop and isinstance(source, Database) and study.omop
+        if by_concepts:
+            settings = omop.plain_settings(study, own)
+        self._study, self._settings, self.id = study, settings, settings.id
         settings.check_spelling(study.columns)
         dates = settings.follow_up if outcome else None
         timed = [study.outcome.time] if outcome and not dates else []
@@ -60,9 +87,17 @@ class StudyTable:
                 "never summarised; have it taken out of the study, or reject the request."
             )
         wanted = Wanted(columns, list(map(self._own_name, numbers)), settings)
-        self.table = read_table(source, wanted) if isinstance(source, Path) else from_frame(*source)
-        for name in columns:
-            self.table.column(name)
+        if by_concepts and isinstance(source, Database):
+            self.table = omop.read_concepts(source.folder, own, study, by_concepts)
+        else:
+            self.table = _read(source, wanted)
+        for column in map(self.table.column, columns):
+            if column.values.dtype == object:
+                column.refuse(
+                    column.values.astype(str).isin(_ERRORS).to_numpy(),
+                    "not a number or a code, but a formula that failed or was never calculated",
+                    "Open the workbook, mend it, have it calculate everything, and save it.",
+                )
         if self.table.frame.empty:
             raise InputError(f"{self.table.source}: there are no rows. Export it again.")
         shown = {self.table.decimal} if self.table.decimal else set()
@@ -83,9 +118,21 @@ class StudyTable:
         own = self._settings.column(name).missing
         return self._settings.missing if own is None else own
 
+    def _percent(self, name: str) -> float | None:
+        """What 1% stands for: by the site's setting, the study's unit, or its range."""
+        if setting := self._settings.column(name).percent:
+            return 1.0 if setting == "points" else 0.01
+        spec = self._study.covariates.get(name, Covariate(type="number"))
+        by_range = 0.01 if spec.range and spec.range[1] <= 1 else None
+        return _PERCENT.get(fold(spec.unit or ""), by_range)
+
     def _number(self, name: str, limits: tuple[float, float] | None) -> Floats:
         column, codes = self._column(name), self._missing(name)
-        values = self._numbers.read(column, codes or ())
+        values = self._numbers.read(column, codes or (), self._percent(name))
+        if column.value_labels:
+            values = by_labels(
+                column, values, checked=self._settings.column(name).missing is not None
+            )
         if limits:
             column.refuse(
                 (values < limits[0]) | (values > limits[1]),
@@ -106,16 +153,22 @@ class StudyTable:
     ) -> NDArray[np.int16]:
         accepted = spellings(name, choices, self._settings.column(name).codes)
         remedy += "Correct it, or map it under 'codes' or 'missing' in the data settings."
-        return read_choices(
-            self._column(name), accepted, self._missing(name) or (), problem, remedy
-        )
+        column, missing = self._column(name), self._missing(name) or ()
+        places = read_choices(column, accepted, missing, problem, remedy)
+        is_category = name in self._study.covariates and self._study.covariates[name].levels
+        return with_set_aside(column, places, accepted) if is_category else places
 
     def time(self) -> Floats:
         study, settings = self._study, self._settings
         if dates := settings.follow_up:
             columns = [self.table.column(dates.start), self.table.column(dates.end)]
             missing = self._missing(study.outcome.time) or ()
-            return self._in_study_unit(seconds_between(columns, settings.date_order, missing), 1)
+            return self._in_study_unit(
+                seconds_between(
+                    columns, settings.date_order, missing, settings.date_epoch or self.table.epoch
+                ),
+                1,
+            )
         return self._duration(study.outcome.time)
 
     def entry(self) -> Floats | None:
@@ -156,8 +209,8 @@ class StudyTable:
         """0 for censored, 1 for the event, 2 for a competing one, or ABSENT."""
         outcome = self._study.outcome
         choices: dict[str, Sequence[str]] = {
-            "censored": outcome.censored_value or NO,
-            "event": outcome.event_value or YES,
+            "censored": outcome.censored_value or FLAG["no"],
+            "event": outcome.event_value or FLAG["yes"],
         }
         if outcome.competing_value:
             choices["competing"] = outcome.competing_value
@@ -173,7 +226,7 @@ class StudyTable:
             "in the study. ",
         )
 
-    def _values(self, name: str, spec: Covariate) -> Floats | NDArray[np.int16]:
+    def _values(self, name: str, spec: Covariate) -> Values:
         """A number, with NaN where it is missing; or each row's place, or ABSENT."""
         match spec.type:
             case "number":
@@ -187,7 +240,7 @@ class StudyTable:
                 )
                 return values
             case "flag":
-                return self._choice(name, {"no": NO, "yes": YES}, "not 0/1, no/yes or false/true")
+                return self._choice(name, FLAG, "not 0/1, no/yes or false/true")
             case "category":
                 problem = f"not among the study's levels ({', '.join(spec.levels)})"
                 hint = "" if "".join(spec.levels).isascii() else "Check the file's 'encoding'. "
@@ -197,30 +250,18 @@ class StudyTable:
             case _:
                 assert_never(spec.type)
 
-    def design(self) -> tuple[Floats, Floats | None, Flags]:
-        """The design matrix of all rows; their values, unless it is plain; and which are complete.
-
-        It is filled block by block, so that no second matrix of its size is ever held.
-        """
-        design, rows = self._study.design, len(self.table.frame)
-        read = {name: self._values(name, spec) for name, spec in design.covariates.items()}
-        complete = np.ones(rows, dtype=bool)
+    def covariates(self) -> tuple[dict[str, Values], Flags]:
+        """Each covariate's values, and which rows have them all."""
+        read = {name: self._values(name, spec) for name, spec in self._study.covariates.items()}
+        complete = np.ones(len(self.table.frame), dtype=bool)
         for own in read.values():
             complete &= ~np.isnan(own) if own.dtype.kind == "f" else own != ABSENT
-        x = np.empty((rows, len(design.terms)))
-        step = 4 * block_rows(x.shape[1])
-
-        def fill(start: int) -> None:
-            block = {name: own[start : start + step].astype(float) for name, own in read.items()}
-            x[start : start + step] = matrix(design, block)
-
-        list(in_parallel(fill, range(0, rows, step)))
-        values = None if design.is_plain else np.column_stack(list(read.values())).astype(float)
-        return x, values, complete
+        return read, complete
 
     def eligibility(self) -> tuple[Flags, Flags]:
         """The rows that fail a criterion, and those that lack a value for one."""
         failing, unknown = np.zeros((2, len(self.table.frame)), dtype=bool)
+        failing = failing if self.table.excluded is None else self.table.excluded
         for name, criterion in self._study.eligibility.items():
             if criterion.among:
                 places = self._among(name, criterion.among)
@@ -235,12 +276,10 @@ class StudyTable:
         keys, codes = set(map(code_key, listed)), self._settings.column(name).codes
         column, missing = self._column(name), self._missing(name) or ()
         choices: dict[str, Sequence[str]] = {value: [value] for value in listed}
-        if keys <= set(YES) or keys <= set(NO):
-            both: dict[str, Sequence[str]] = {"no": NO, "yes": YES}
-            if set(map(code_key, codes)) <= both.keys():
-                places = places_of(column, spellings(name, both, codes), missing)
-                if not np.any(places == UNKNOWN):
-                    return np.where(places == (keys <= set(NO)), UNKNOWN, places).astype(np.int16)
+        if (keys <= set(YES) or keys <= set(NO)) and set(map(code_key, codes)) <= FLAG.keys():
+            places = places_of(column, spellings(name, FLAG, codes), missing)
+            if not np.any(places == UNKNOWN):
+                return np.where(places == (keys <= set(NO)), UNKNOWN, places).astype(np.int16)
         # The site's codes for levels that this study leaves out are no mistake.
         own = {level: written for level, written in codes.items() if code_key(level) in keys}
         places = places_of(column, spellings(name, choices, own), missing)
@@ -257,3 +296,26 @@ class StudyTable:
     def keep(self, rows: Flags) -> None:
         """Read only these from now on: what is wrong in the others does not matter."""
         self.table = replace(self.table, frame=self.table.frame[rows])
+
+
+def design_of(
+    design: Design, read: dict[str, Values], rows: Flags
+) -> tuple[Floats, Floats | None, Floats | None]:
+    """For these rows: the design matrix; their values, unless it is plain; and their strata.
+
+    It is filled block by block, so that no second matrix of its size is ever held.
+    """
+    x = np.empty((np.count_nonzero(rows), len(design.terms)))
+    step = 4 * block_rows(x.shape[1])
+    ends = np.append(0, np.cumsum(np.add.reduceat(rows, range(0, len(rows), step), dtype=int)))
+
+    def fill(number: int) -> None:
+        part = slice(number * step, (number + 1) * step)
+        block = {name: own[part][rows[part]].astype(float) for name, own in read.items()}
+        x[ends[number] : ends[number + 1]] = matrix(design, block)
+
+    list(in_parallel(fill, range(len(ends) - 1)))
+    if design.is_plain:
+        return x, None, None
+    values = {name: own[rows].astype(float) for name, own in read.items()}
+    return x, np.column_stack(list(values.values())), strata_of(design, values)

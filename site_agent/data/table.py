@@ -1,10 +1,13 @@
 """A table as read from any format, and the limits on its size."""
 
+import importlib
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from datetime import date
+from types import ModuleType
 from typing import TypeVar
 
 import numpy as np
@@ -32,6 +35,11 @@ MISSING = frozenset(
     | {"null", "(null)", "\\n", "none", "missing"}
 )
 """The usual spellings of a missing value, folded. A study's level of that name is a level."""
+UNCALCULATED = "a formula that was never calculated"
+ENCODING_HINT = (
+    " The file is not Unicode, and was read as Western European. If it is in another encoding, set "
+    "'encoding' in the data settings: cp932 for Shift-JIS, for example."
+)
 
 
 @dataclass(frozen=True)
@@ -56,6 +64,28 @@ class Table:
     decimal: str | None = None
     """The decimal mark that the file's own numbers showed, where they were parsed on reading."""
     dot_is_decimal: bool = False
+    set_aside: Mapping[str, "pd.Series"] = field(default_factory=dict)
+    """By column, the codes that the file itself declares missing, and that the frame lacks."""
+    epoch: date | None = None
+    """The day from which a number in a date column counts, if that is known."""
+    is_guessed: bool = False
+    """Whether its text was not Unicode, and no setting said what it is."""
+    excluded: Flags | None = None
+    """The rows that the source itself found not to be eligible."""
+    concepts: Mapping[int, str] | None = None
+    """If it was made from OMOP concepts, their names."""
+    notes: tuple[str, ...] = ()
+    """What was read, and what was skipped. They hold no cell."""
+
+    def has(self, name: str) -> bool:
+        return fold(name) in map(fold, map(str, self.frame.columns))
+
+    def without(self, rows: Flags, why: str) -> "Table":
+        """With these rows skipped, and a note of it."""
+        if not rows.any():
+            return self
+        note = f"Rows skipped as {why}: {rows.sum():,}, from row {self.frame.index[rows][0]}"
+        return replace(self, frame=self.frame[~rows], notes=(*self.notes, note))
 
     def column(self, name: str) -> "Column":
         names = [str(found) for found in self.frame.columns]
@@ -66,9 +96,31 @@ class Table:
                 f"{', '.join(str(place + 1) for place in places)}). Remove or rename all but one."
             )
         if not places:
-            raise missing_column(self.source, name, names)
-        labels = self.value_labels.get(names[places[0]], {})
-        return Column(self.source, name, self.frame.iloc[:, places[0]], labels)
+            error = missing_column(self.source, name, names)
+            raise InputError(f"{error}{ENCODING_HINT}") if self.is_guessed else error
+        own, values = names[places[0]], _as_typed(self.frame.iloc[:, places[0]])
+        labels, aside = self.value_labels.get(own, {}), self.set_aside.get(own)
+        return Column(self.source, name, values, labels, aside, self.is_guessed)
+
+
+def _as_typed(cells: "pd.Series") -> "pd.Series":
+    """Numbers that were kept in single precision, as Stata does, with the digits that were typed:
+    99.9, not 99.900002. Otherwise they would miss codes, ranges and cuts."""
+    if cells.dtype.kind != "f":
+        return cells
+    for part in (cells.iloc[:1000], cells):
+        values = part.to_numpy(dtype=np.float64, na_value=np.nan)
+        with np.errstate(over="ignore"):
+            if not np.array_equal(values.astype(np.float32), values, equal_nan=True):
+                return cells
+    with np.errstate(invalid="ignore"):
+        odd = np.flatnonzero(values * 16 % 1 > 0)
+    if not len(odd):
+        return cells
+    distinct, places = np.unique(values[odd].astype(np.float32), return_inverse=True)
+    values = values.copy()
+    values[odd] = distinct.astype(str).astype(np.float64)[places]
+    return pd.Series(values, cells.index)
 
 
 @dataclass(frozen=True, repr=False)
@@ -77,12 +129,16 @@ class Column:
     name: str
     values: "pd.Series"
     value_labels: Mapping[object, str]
+    set_aside: "pd.Series | None" = None
+    is_guessed: bool = False
 
     def refuse(self, rows: Flags, problem: str, remedy: str) -> None:
         """Raise if any row is marked."""
         if count := int(np.count_nonzero(rows)):
             more = f" (and {count - 1:,} more)" if count > 1 else ""
             place = f"row {self.values.index[int(rows.argmax())]}{more}, column '{self.name}'"
+            if self.is_guessed and not str(self.values.iloc[int(rows.argmax())]).isascii():
+                remedy = f"{ENCODING_HINT.strip()} Otherwise: {remedy}"
             raise InputError(f"{self.source}, {place}: {problem}. {remedy}")
 
     def distinct(self) -> tuple["np.ndarray", list[object]]:
@@ -121,6 +177,23 @@ def check_size(source: str, *, size: int = 0, rows: int = 0, columns: int = 0) -
                 f"{source}: more than the limit of {what}. Export only the study's patients and "
                 "columns."
             )
+
+
+def library(source: str, module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f"{source}: this needs disah's '{extra}' extra. In disah's source folder run "
+            f'`pip install ".[{extra}]"`, or export the data as CSV.'
+        ) from None
+
+
+def from_frame(source: str, frame: pd.DataFrame) -> Table:
+    check_size(source, rows=len(frame), columns=frame.shape[1])
+    if any(name is not None and name not in frame.columns for name in frame.index.names):
+        frame = frame.reset_index(allow_duplicates=True)
+    return Table(source, without_empty_rows(frame.set_axis(pd.RangeIndex(1, len(frame) + 1))))
 
 
 def is_blank(cell: object) -> bool:

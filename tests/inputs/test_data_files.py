@@ -13,7 +13,8 @@ import pyreadstat
 import pytest
 
 import disah as api
-from site_agent.data import delimited, table
+from site_agent.data import table
+from site_agent.data.formats import delimited
 from tests.support import oracle
 from tests.support.cohorts import FLCHAIN, LUNG, NUMBER, assert_matches, made_up, rows_of, study
 from tests.support.commands import disah

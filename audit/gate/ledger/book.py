@@ -17,7 +17,7 @@ from audit.gate.ledger.register import Register
 from audit.mail import courier
 from audit.member import vault
 from audit.member.folder import Member
-from hazards.arrays import Flags, Ints
+from hazards.arrays import Flags, Floats, Ints
 from protocol.basics.errors import DisahError
 from protocol.design import Design
 from protocol.spelling import fold
@@ -97,7 +97,7 @@ def line_for(
         design=study.design,
         window=window,
         follow_up=repr(follow_up) if any(follow_up) else "",
-        selective=bool(study.eligibility or study.describe or study.outcome.entry),
+        selective=bool(study.eligibility or study.describe or study.outcome.entry or study.omop),
     )
 
 
@@ -193,11 +193,11 @@ class Book:
             "record": nobody,
         }
         who = self._read("register") or empty
-        values = {}
-        for name in columns:
-            known = (self._read(f"column/{name}") or {"values": np.empty(0)})["values"]
-            values[name] = np.append(known, np.full(len(who["pseudonym"]) - len(known), np.nan))
-        return Register(who["pseudonym"], who["patient"], who["record"], values)
+
+        def stored(name: str) -> Floats:
+            return (self._read(f"column/{name}") or {"values": np.empty(0)})["values"]
+
+        return Register(who["pseudonym"], who["patient"], who["record"], stored, list(columns))
 
     def add(
         self, line: Line, message: str | None, footprint: Footprint, register: Register

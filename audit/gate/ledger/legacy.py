@@ -10,7 +10,7 @@ import numpy as np
 from audit.gate.evidence import Cohort
 from audit.gate.ledger.book import Book, line_for
 from audit.gate.ledger.links import equal_places
-from audit.gate.ledger.patients import Patients, covariate_values, event_times
+from audit.gate.ledger.patients import Patients, kept_values
 from audit.gate.ledger.transfer import enter
 from audit.member import vault
 from audit.member.folder import Member
@@ -54,9 +54,8 @@ def adopt(member: Member, study_hash: str, now: Cohort | None) -> None:
                 x[in_old] = now.x[in_now]
             if now.first_copy is not None:
                 first_copy[in_old] = now.first_copy[in_now]
-        values = covariate_values(study.design, values_in(study.design, x)) | event_times(
-            old["time"], old["event"], study.outcome.time
-        )
+        known = {name: values_in(study.design, x, name) for name in study.covariates}
+        values = kept_values(study.design, known, old["time"], old["event"], study.outcome.time)
         patients = Patients(
             old["patient"], first_copy, old["time"], old["event"], old["cell"], values
         )

@@ -15,7 +15,7 @@ from audit.gate.evidence import Evidence
 from audit.gate.findings import shown_counts
 from audit.gate.ledger.book import Blurring, Line
 from audit.gate.ledger.columns import same_figures
-from audit.gate.ledger.patients import days_per_unit
+from audit.gate.ledger.patients import as_kept, days_per_unit
 from audit.gate.rules.counts import fewest_patients
 from audit.member.folder import Member
 from hazards import blur, follow_up
@@ -81,7 +81,7 @@ def blurred(
     member: Member, study: Study, evidence: Evidence, line: Line, blurring: Blurring
 ) -> Blurred:
     """The cohort's sums and counts with this noise on them."""
-    cohort, k, terms = evidence.cohort, line.min_cell, study.design.term_keys
+    cohort, k, terms = evidence.cohort, line.min_cell, as_kept(study, evidence).design.term_keys
     draws = _normal(member, line, blurring, 3 + blur.draws_needed(len(terms)))
     # The noise is laid on in the order of the terms' names, so their order in a study is no matter.
     order = np.argsort(terms)

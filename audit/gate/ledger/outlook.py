@@ -20,7 +20,7 @@ from audit.gate.ledger.book import Blurring, Book, Footprint, Line, line_for
 from audit.gate.ledger.columns import Columns, same_figures
 from audit.gate.ledger.links import link
 from audit.gate.ledger.noise import spread
-from audit.gate.ledger.patients import design_values, patients_of
+from audit.gate.ledger.patients import as_kept, design_values, patients_of
 from audit.gate.ledger.register import Register
 from audit.gate.ledger.tallies import Tallies
 from audit.gate.ledger.views import NOBODY, SHARE, View, views
@@ -30,6 +30,7 @@ from hazards.arrays import Flags
 from hazards.blur import extra_variance
 from protocol.basics.errors import DisahError
 from protocol.coding import matrix
+from protocol.description import layout
 from protocol.study import Study
 
 WEAKEST, STRONGEST = SHARE, 64
@@ -92,8 +93,9 @@ def outlook(
 
 
 def _outlook(
-    book: Book, study_hash: str | None, study: Study, evidence: Evidence, k: int
+    book: Book, study_hash: str | None, asked: Study, evidence: Evidence, k: int
 ) -> Outlook:
+    study = as_kept(asked, evidence)
     columns = Columns(book, patients_of(evidence, study))
     footprint = book.name_of(columns.footprint.arrays())
     line = line_for(study_hash or _NO_STUDY, study, k, footprint, evidence.window)
@@ -117,9 +119,11 @@ def _outlook(
         return replace(found, line=own, cause=cause)
     tallies = Tallies(book, columns, line, study, evidence)
     if k > 1 and lines:
-        found = _judged(found, book, columns, study, evidence, list(tallies.objections()))
+        found = _judged(found, columns, study, evidence, list(tallies.objections()))
     told = tallies.told(exact=found.cause is None)
-    line = line.model_copy(update={"withheld": told.withheld, "described": told.described})
+    names = dict(zip(layout(study), layout(asked), strict=True))
+    withheld = tuple(names[key] for key in told.withheld if key in names)
+    line = line.model_copy(update={"withheld": withheld, "described": told.described})
     return replace(found, line=line, tallies=told.arrays)
 
 
@@ -135,14 +139,13 @@ def _related(columns: Columns) -> Iterator[str]:
 
 def _judged(
     found: Outlook,
-    book: Book,
     columns: Columns,
     study: Study,
     evidence: Evidence,
     of_counts: list[str],
 ) -> Outlook:
     line, floor = found.line, _floor(columns, found.line)
-    seen = list(views(columns, line, codings.categories(book, columns, study), floor))
+    seen = list(views(columns, line, codings.categories(columns, study), floor))
     if line.window is not None:
         seen = [_without_excuse(view) if view.weighting == "events" else view for view in seen]
     exposing = [view for view in seen if _exposed(view).any()]

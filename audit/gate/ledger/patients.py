@@ -1,6 +1,8 @@
 """A cohort as the ledger compares it: the same whatever a study calls or how it codes things."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +10,7 @@ from numpy.typing import NDArray
 from audit.gate.evidence import Evidence, Tokens
 from hazards.arrays import Flags, Floats
 from hazards.blur import rounded
+from hazards.on_demand import OnDemand
 from protocol.coding import Values
 from protocol.design import Covariate, Design
 from protocol.spelling import NO, YES, code_key, fold
@@ -34,7 +37,7 @@ class Patients:
     event: Flags
     cell: Days
     """Empty unless times went in cells."""
-    values: dict[str, Floats]
+    values: Values
     """By column. NaN is unknown, and agrees with anything."""
 
 
@@ -70,20 +73,26 @@ def _levels(spec: Covariate) -> Floats:
     return level_values(() if spec.type == "number" else spec.categories)
 
 
-def covariate_values(design: Design, values: Values) -> dict[str, Floats]:
-    """A design's values as the register keeps them. NaN stays so."""
-    kept = {}
-    for name, spec in design.covariates.items():
-        if len(levels := _levels(spec)):
-            place = np.nan_to_num(values[name], nan=-1).astype(int)
-            kept[fold(name)] = np.append(levels, np.nan)[place]
-        else:
-            kept[fold(name)] = rounded(values[name], VALUE_BITS)
-    return kept
+def kept_values(
+    design: Design, values: Values, time: Days, event: Flags, time_column: str
+) -> OnDemand:
+    """A design's values as the register keeps them, with the times of events. NaN stays so.
+
+    An event that moves to another time is a changed value too: its part of D and B changes.
+    """
+
+    def kept(name: str) -> Floats:
+        if len(levels := _levels(design.covariates[name])):
+            return np.append(levels, np.nan)[np.nan_to_num(values[name], nan=-1).astype(np.int16)]
+        return rounded(values[name], VALUE_BITS)
+
+    makers: dict[str, Callable[[], Floats]] = {fold(n): partial(kept, n) for n in design.covariates}
+    makers[event_time_key(time_column)] = lambda: np.where(event, time.astype(float), np.nan)
+    return OnDemand(makers)
 
 
 def design_values(design: Design, kept: Values) -> dict[str, Floats]:
-    """The reverse of `covariate_values`. A level that the design lacks is unknown."""
+    """The reverse of `kept_values`. A level that the design lacks is unknown."""
     values = {}
     for name, spec in design.covariates.items():
         values[name] = own = kept[fold(name)]
@@ -99,11 +108,6 @@ def event_time_key(column: str) -> str:
     return _EVENT_TIME + fold(column)
 
 
-def event_times(time: Days, event: Flags, column: str) -> dict[str, Floats]:
-    """An event that moves to another time is a changed value too: its part of D and B changes."""
-    return {event_time_key(column): np.where(event, time.astype(float), np.nan)}
-
-
 def patients_of(evidence: Evidence, study: Study) -> Patients:
     """The patients whose figures a study releases."""
     cohort, days = evidence.cohort, days_per_unit(study)
@@ -116,6 +120,27 @@ def patients_of(evidence: Evidence, study: Study) -> Patients:
         time=at_risk,
         event=cohort.event,
         cell=(cell * days).astype(np.float32),
-        values=covariate_values(study.design, cohort.values_of(study.design))
-        | event_times(time, cohort.event, study.outcome.time),
+        values=kept_values(
+            study.design, cohort.values_of(study.design), time, cohort.event, study.outcome.time
+        ),
+    )
+
+
+def as_kept(study: Study, evidence: Evidence) -> Study:
+    """The study with its columns under the names that the ledger knows them by.
+
+    In a file a name means one column. With OMOP concepts the coordinator chooses both, so there a
+    column goes by its definition.
+    """
+    if study.omop is None or evidence.cohort.concepts is None:
+        return study
+    key = {name: study.omop.column(name).key for name in (*study.covariates, *study.eligibility)}
+    return study.model_copy(
+        update={
+            "covariates": {key[name]: spec for name, spec in study.covariates.items()},
+            "eligibility": {key[name]: one for name, one in study.eligibility.items()},
+            "interactions": tuple((key[a], key[b]) for a, b in study.interactions),
+            "strata": tuple(key[name] for name in study.strata),
+            "outcome": study.outcome.model_copy(update={"time": "days from entry"}),
+        }
     )

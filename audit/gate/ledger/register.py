@@ -4,13 +4,16 @@ Rows are only added, and a known value never changes. A patient whose value has 
 row, and so counts as one patient removed and another added.
 """
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from audit.gate.evidence import Tokens
 from audit.gate.ledger.patients import Patients
 from hazards.arrays import Flags, Floats, Ints
+from hazards.on_demand import OnDemand
 
 
 @dataclass(repr=False, eq=False)
@@ -22,8 +25,31 @@ class Register:
     """The same for all of a patient's rows."""
     record: Ints
     """The same for rows that hold one record: identical rows with no id, or one under two ids."""
-    values: dict[str, Floats]
-    """Only the columns that are needed just now."""
+    stored: Callable[[str], Floats]
+    """A column as it was last kept. It lacks the rows that were added since."""
+    names: list[str]
+    """The columns that are needed just now."""
+    _placed: tuple[Patients, Ints] | None = None
+
+    def __post_init__(self) -> None:
+        self.need(())
+
+    def need(self, names: Iterable[str]) -> None:
+        """Make these columns' `values` available too."""
+        self.names = list(dict.fromkeys([*self.names, *names]))
+        self.values = OnDemand({name: partial(self._column, name) for name in self.names})
+
+    def _column(self, name: str) -> Floats:
+        known = self.stored(name)
+        column = np.full(len(self), np.nan)
+        column[: len(known)] = known
+        if self._placed and name in self._placed[0].values:
+            own, rows = self._placed[0].values[name], self._placed[1]
+            # A value that is known stays as it is; the other agrees with it.
+            column[rows] = (
+                np.where(np.isnan(before := column[rows]), own, before) if len(known) else own
+            )
+        return column
 
     def __len__(self) -> int:
         return len(self.pseudonym)
@@ -36,10 +62,8 @@ class Register:
         self.pseudonym = np.append(self.pseudonym, patients.pseudonym[new])
         self.patient = np.append(self.patient, np.where(oldest[new] < 0, rows[new], oldest[new]))
         self.record = np.append(self.record, rows[new])
-        for name, own in patients.values.items():
-            known = np.append(self.values[name], np.full(len(new), np.nan))
-            known[rows] = np.where(np.isnan(own), known[rows], own)
-            self.values[name] = known
+        self._placed = patients, rows
+        self.need(())
         copies = np.flatnonzero(patients.first_copy != patients.pseudonym)
         if len(copies):
             same = np.flatnonzero(np.isin(patients.first_copy, patients.first_copy[copies]))
@@ -51,6 +75,10 @@ class Register:
 
     def _find(self, patients: Patients) -> tuple[Ints, Ints]:
         """Each patient's row, and their number as a patient; -1 where they have none."""
+        if not len(self):
+            return np.full(len(patients.pseudonym), -1), np.broadcast_to(
+                -1, len(patients.pseudonym)
+            )
         order, asked = np.argsort(self.pseudonym, kind="stable"), np.argsort(patients.pseudonym)
         ordered, wanted = self.pseudonym[order], patients.pseudonym[asked]
         position, end = np.empty((2, len(asked)), np.intp)
@@ -63,7 +91,7 @@ class Register:
             candidates = order[position[seeking]]
             agrees: Flags = np.ones(len(seeking), dtype=bool)
             for name, own in patients.values.items():
-                agrees &= ~(np.abs(self.values[name][candidates] - own[seeking]) > 0)
+                agrees &= ~differ(self.values[name][candidates], own[seeking])
             rows[seeking[agrees]] = candidates[agrees]
             position[seeking] += 1
             seeking = seeking[~agrees & (position[seeking] < end[seeking])]
@@ -74,6 +102,17 @@ class Register:
         self.record = _united(self.record, rows, others)
         # The oldest row says whose record it is: a newer one may have come by a reused id.
         self.patient = self.patient[self.record]
+
+
+def differ(one: Floats, other: Floats) -> Flags:
+    """Where both are known and not the same. Keeping a value in single precision does not change
+    it."""
+    found: Flags = np.abs(one - other) > 0
+    places = np.flatnonzero(found)
+    a, b = one[places], other[places]
+    is_fraction = (a % 1 != 0) & (b % 1 != 0)
+    found[places[is_fraction & ((a.astype(np.float32) == b) | (b.astype(np.float32) == a))]] = False
+    return found
 
 
 def _united(groups: Ints, rows: Ints, others: Ints) -> Ints:

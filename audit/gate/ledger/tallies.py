@@ -21,6 +21,7 @@ from audit.gate.findings import small
 from audit.gate.groups import of_covariate
 from audit.gate.ledger.book import Book, Line
 from audit.gate.ledger.columns import Columns
+from audit.gate.ledger.register import differ
 from audit.gate.rules.covariates import LARGEST_LEVERAGE
 from audit.member.vault import Arrays
 from hazards.arrays import Floats
@@ -194,7 +195,7 @@ class Tallies:
         for number, column in enumerate(columns.earlier):
             if any(fold(name) in line.described for line in column.lines):
                 rows = np.flatnonzero(columns.present(number))
-                if small(np.count_nonzero(np.abs(values[rows] - now[patient[rows]]) > 0), self._k):
+                if small(np.count_nonzero(differ(values[rows], now[patient[rows]])), self._k):
                     return False
                 span.add(columns.register.pseudonym[rows])
         return _is_spread_out(cohort, study, name, self._k) and span.allows([cohort.pseudonyms])

@@ -9,10 +9,16 @@ from protocol.study import Study
 
 
 def in_study(
-    study: Study, policy: Policy, site: str, coordinator: str | None, sites: Sequence[str]
+    study: Study,
+    policy: Policy,
+    site: str,
+    coordinator: str | None,
+    sites: Sequence[str],
+    *,
+    by_concepts: bool = False,
 ) -> Iterator[Finding]:
     """A finding for each thing that the policy does not allow. In a dry run the coordinator and the
-    sites may not be known yet.
+    sites may not be known yet. `by_concepts`: the site reads the study from an OMOP database.
     """
 
     def outside(what: str, key: str) -> Finding:
@@ -26,6 +32,12 @@ def in_study(
     for column in study.columns:
         if policy.columns is not None and fold(column) not in map(fold, policy.columns):
             yield outside(f"The column {column}", "columns")
+    # There the coordinator says what each column holds, so a list of names alone would allow
+    # anything.
+    if study.omop and by_concepts and (policy.concepts, policy.columns) != (None, None):
+        for concept in study.omop.used:
+            if concept not in (policy.concepts or ()):
+                yield outside(f"The concept {concept}", "concepts")
     for key in policy.require_details:
         if not (getattr(study, key) or "").strip():
             yield Finding(

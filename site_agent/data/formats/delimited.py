@@ -4,9 +4,11 @@ pandas reads a well-formed file. At any sign of a row of the wrong length, which
 or cut without a word, the csv module reads the file again and names the row.
 """
 
+import codecs
 import csv
 import io
 import itertools
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -19,7 +21,9 @@ from protocol.basics.errors import InputError
 from protocol.basics.files import marked_encoding
 from protocol.spelling import fold
 from site_agent.data.numbers import marks_shown
+from site_agent.data.pieces import compact, joined
 from site_agent.data.table import (
+    ENCODING_HINT,
     HEADER_SEARCH_ROWS,
     Table,
     Wanted,
@@ -35,21 +39,25 @@ from site_agent.data.table import (
 SEPARATORS = ",;\t|"
 SAMPLE_ROWS = 200
 PIECE_BYTES = 1 << 23
+_RULE = re.compile(r"[-+=|,;:\t ]*(---|===)[-+=|,;:\t ]*")
 
 
 @dataclass(frozen=True, repr=False)
 class _Layout:
     separator: str
     header: list[str]
+    header_row: int
     first_row: int
-    """The number, from 1, of the row after the header."""
+    """The number, from 1, of the first row of patients."""
     start: int
     """Where that row starts, in bytes."""
 
 
 def read_delimited(source: str, data: bytes, wanted: Wanted) -> Table:
-    data = _as_utf8(source, data, wanted.settings.encoding)
-    layout = _find_layout(source, data, wanted)
+    data, is_guessed = as_utf8(source, data, wanted.settings.encoding)
+    layout = _find_layout(source, data, wanted, is_guessed=is_guessed)
+    data, footer = _without_footer(data, layout)
+    _check_spare_fields(source, data, layout)
     check_size(source, rows=_count_lines(data, layout.start), columns=len(layout.header))
     numbers = set(map(fold, wanted.numbers))
     places = [place for place, name in enumerate(layout.header) if fold(name) in numbers]
@@ -64,27 +72,65 @@ def read_delimited(source: str, data: bytes, wanted: Wanted) -> Table:
         frame = pd.DataFrame(list(_rows(source, data, layout)), columns=range(len(layout.header)))
     frame.columns = pd.Index(layout.header)
     frame.index = pd.RangeIndex(layout.first_row, layout.first_row + len(frame))
-    return Table(source, without_empty_rows(frame), decimal=mark, dot_is_decimal=plain)
+    frame, notes = without_empty_rows(frame), [f"Header: row {layout.header_row}"]
+    notes += [f"Lines skipped as a footer: {len(footer)}"] if footer else []
+    stated = re.search(rb"\((\d+) (rows?|row\(s\))( affected)?\)", b" ".join(footer))
+    if stated and int(stated[1]) != len(frame):
+        raise InputError(
+            f"{source}: its footer counts {int(stated[1]):,} rows, and it has {len(frame):,}. Look "
+            "for a value that spans lines, or export it again as CSV."
+        )
+    return Table(
+        source, frame, decimal=mark, dot_is_decimal=plain, is_guessed=is_guessed, notes=tuple(notes)
+    )
 
 
-def _as_utf8(source: str, data: bytes, setting: str | None) -> bytes:
-    encoding = marked_encoding(data) or setting
-    if encoding or not data.isascii():
+def _without_footer(data: bytes, layout: _Layout) -> tuple[bytes, list[bytes]]:
+    """Last lines that are a rule, or words with no separator, as database shells write them. A row
+    that was cut short is neither: it has no space, and no empty line above it."""
+    start = max(layout.start, len(data) - 4096)
+    lines = data[start:].splitlines(keepends=True)[start > layout.start :]
+    footer: list[bytes] = []
+    while lines and len(layout.header) > 2:
+        line, is_apart = lines[-1].strip(), len(lines) > 1 and not lines[-2].strip()
+        is_words = re.search(rb"[A-Za-z]{3}", line) and (is_apart or b" " in line)
+        is_whole = not line.count(b'"') % 2 and len(line.split(layout.separator.encode())) == 1
+        if line and not (_RULE.fullmatch(line.decode(errors="replace")) or (is_words and is_whole)):
+            break
+        footer.append(lines.pop())
+    notes = [line for line in footer if line.strip()]
+    return data[: -sum(map(len, footer))] if notes else data, notes
+
+
+def as_utf8(source: str, data: bytes, setting: str | None) -> tuple[bytes, bool]:
+    """And whether its encoding had to be guessed."""
+    encoding, is_guessed = marked_encoding(data) or setting, False
+    if encoding or not _is_utf8(data):
         try:
-            data = data.decode(encoding or "utf-8").encode()
+            # If the code page is another, names and levels with accents match nothing and are
+            # refused; the digits are the same in all of them.
+            text = data.decode(encoding) if encoding else data.decode("cp1252", errors="replace")
+            data, is_guessed = text.encode(), not encoding
         except LookupError:
             raise InputError('The data settings name an unknown encoding. Try "cp1252".') from None
         except UnicodeError:
-            if encoding:
-                raise InputError(f"{source}: not {encoding} text. Save it as UTF-8.") from None
-            # If the code page is another, names and levels with accents match nothing and are
-            # refused; the digits are the same in all of them.
-            data = data.decode("cp1252", errors="replace").encode()
+            raise InputError(f"{source}: not {encoding} text. Save it as UTF-8.") from None
     if b"\0" in data:
         raise InputError(
             f"{source}: not text, or damaged (it holds zero bytes). Export it again as CSV."
         )
-    return data.rstrip(b"\x1a") if data.endswith(b"\x1a") else data
+    return data.rstrip(b"\x1a") if data.endswith(b"\x1a") else data, is_guessed
+
+
+def _is_utf8(data: bytes) -> bool:
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    try:
+        for start in range(0, len(data), PIECE_BYTES) if not data.isascii() else ():
+            decoder.decode(data[start : start + PIECE_BYTES])
+        decoder.decode(b"", final=True)
+    except UnicodeError:
+        return False
+    return True
 
 
 def _count_lines(data: bytes, start: int) -> int:
@@ -101,12 +147,12 @@ def _lines(data: bytes, start: int) -> Iterator[str]:
     return io.TextIOWrapper(stream, encoding="utf-8", newline="")
 
 
-def _find_layout(source: str, data: bytes, wanted: Wanted) -> _Layout:
+def _find_layout(source: str, data: bytes, wanted: Wanted, *, is_guessed: bool) -> _Layout:
     lines = [line[:1_000_000] for line in itertools.islice(_lines(data, 0), HEADER_SEARCH_ROWS)]
     if not any(line.strip() for line in lines):
         raise InputError(f"{source}: the file is empty. Export it again, with a header row.")
     best: tuple[int, _Layout] | None = None
-    for separator in SEPARATORS:
+    for separator in SEPARATORS + (" " if len(wanted.columns) > 2 else ""):
         rows, ends = [], []
         reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
         try:
@@ -116,13 +162,26 @@ def _find_layout(source: str, data: bytes, wanted: Wanted) -> _Layout:
         except csv.Error:
             pass  # An overlong field: the rows before it may still hold the header.
         score, place = header_position(rows, wanted)
-        if score > (best[0] if best else 0):
-            start = len("".join(lines[: ends[place]]).encode())
-            best = score, _Layout(separator, rows[place], place + 2, start)
+        if score > (best[0] if best else 0) and (separator != " " or score == len(wanted.columns)):
+            has_rule = place + 1 < len(rows) and _RULE.fullmatch(lines[ends[place]].strip())
+            first = place + (2 if has_rule else 1)
+            header = [""] * _has_row_names(rows[place], rows[first:-1]) + rows[place]
+            start = len("".join(lines[: ends[first - 1]]).encode())
+            best = score, _Layout(separator, header, place + 1, first + 1, start)
     if best is None:
         error = missing_column(source, (*wanted.columns, "")[0], [])
-        raise InputError(f"{error} Columns are separated by commas, semicolons, tabs or bars.")
+        hint = ENCODING_HINT if is_guessed else ""
+        raise InputError(
+            f"{error} Columns are separated by commas, semicolons, tabs or bars.{hint}"
+        )
     return best[1]
+
+
+def _has_row_names(header: list[str], rows: list[list[str]]) -> bool:
+    """R's write.table starts every row with its number, and gives that column no name."""
+    if len(rows) < 5 or any(len(row) != len(header) + 1 or not row[0].isdigit() for row in rows):
+        return False
+    return len({row[0] for row in rows}) == len(rows) and all(row[-1] for row in rows)
 
 
 def _rows(source: str, data: bytes, layout: _Layout) -> Iterator[list[str]]:
@@ -131,14 +190,17 @@ def _rows(source: str, data: bytes, layout: _Layout) -> Iterator[list[str]]:
     quoted = csv.reader(
         _lines(data, layout.start), delimiter=layout.separator, skipinitialspace=True
     )
+    first: tuple[int, int] | None = None
     try:
         for row in with_progress(source, quoted, lambda _: 1):
-            if not all(map(is_blank, row[width:])) or (len(row) < named and "".join(row).strip()):
-                raise InputError(
-                    f"{source}, row {number}: {len(row)} fields where the header has {width}. "
-                    "Look for a stray separator or quote, a note under the table, or a file that "
-                    "was cut short."
-                )
+            if "".join(row).strip():
+                first = first or (number, len(row))
+                if len(row) < named or not all(map(is_blank, row[width:])):
+                    raise _wrong_length(source, number, len(row), width)
+                # Spare separators end every row alike. In some rows only, they shift the columns.
+                if len(row) != first[1]:
+                    odd = first if len(row) == width else (number, len(row))
+                    raise _wrong_length(source, *odd, width)
             broken = (cell for cell in row if "\n" in cell or "\r" in cell)
             if any(cell.count(layout.separator) >= named - 1 for cell in broken):
                 raise csv.Error
@@ -149,6 +211,24 @@ def _rows(source: str, data: bytes, layout: _Layout) -> Iterator[list[str]]:
             f"{source}, row {number}: a quote is left open, so that later rows are swallowed, or "
             "a field is far too long. Close or remove the quote."
         ) from None
+
+
+def _check_spare_fields(source: str, data: bytes, layout: _Layout) -> None:
+    """A name such as "Smith, John" in every row, without quotes, looks like a spare separator."""
+    line = next(_lines(data, layout.start), "")
+    spare = line.count(layout.separator) + 1 - len(layout.header)
+    if '"' not in line and 0 < spare == len(re.findall(r"[^\W\d], [^\W\d]", line)):
+        raise _wrong_length(
+            source, layout.first_row, len(layout.header) + spare, len(layout.header)
+        )
+
+
+def _wrong_length(source: str, number: int, fields: int, width: int) -> InputError:
+    return InputError(
+        f"{source}, row {number}: {fields} fields where the header has {width}. Look for a stray "
+        "separator or quote, such as a comma in a name; a note under the table; or a file that was "
+        "cut short."
+    )
 
 
 def _pieces(data: bytes, start: int) -> Iterator[slice]:
@@ -174,7 +254,7 @@ def _parse(source: str, data: bytes, layout: _Layout, **options: Any) -> pd.Data
             low_memory=False,
             **options,
         )
-        return frame
+        return compact(frame)
 
     try:
         parsed = in_parallel(parse, list(_pieces(data, layout.start)))
@@ -183,12 +263,11 @@ def _parse(source: str, data: bytes, layout: _Layout, **options: Any) -> pd.Data
         return None
     if {frame.shape[1] for frame in frames} != {len(layout.header)}:
         return None
-    for place in range(len(layout.header)):
-        # Joined to numbers, true and false would become 1 and 0.
-        if len({frame[place].dtype.kind == "b" for frame in frames}) > 1:
-            for frame in frames:
-                frame[place] = frame[place].astype(object)
-    return pd.concat(frames, ignore_index=True)
+    return joined(frames)
+
+
+def _differ(ids: "pd.Series") -> bool:
+    return bool(np.diff(np.sort(ids.to_numpy())).all())
 
 
 def _read_quickly(
@@ -204,7 +283,7 @@ def _read_quickly(
     elif (frame := parse(decimal=mark)) is not None and id_name and id_name in names:
         ids = frame[place := names.index(id_name)]
         # As numbers, long ids lose digits and 007 is the same as 7.
-        if not (isinstance(ids.dtype, pd.StringDtype) or (ids.dtype.kind == "i" and ids.is_unique)):
+        if not (isinstance(ids.dtype, pd.StringDtype) or (ids.dtype.kind == "i" and _differ(ids))):
             frame = parse(decimal=mark, dtype={place: str})
     if frame is None:
         return None

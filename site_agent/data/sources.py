@@ -1,0 +1,33 @@
+"""Whether a site's data can be read at all, found without reading its patients."""
+
+from pathlib import Path
+
+from protocol.basics.errors import InputError
+from protocol.basics.files import unreadable
+from site_agent.data.database import SOURCE, connected, fetch
+from site_agent.data.table import library
+from site_agent.settings import DataSettings
+
+
+def check_readable(path: Path) -> None:
+    try:
+        if not path.is_dir():
+            path.open("rb").close()
+    except OSError as error:
+        raise unreadable(path, error) from None
+
+
+def check_database(folder: Path, settings: DataSettings) -> None:
+    """Log in; and start the site's query, or find the CDM's first tables."""
+    if not (settings.query or settings.omop):
+        raise InputError("The data settings name a database. Add 'query', or omop = true.")
+    sql = library(SOURCE, "sqlalchemy", "database")
+    with connected(folder, settings) as connection:
+        if settings.query:
+            text, options = settings.query.strip().rstrip(";"), {"no_parameters": True}
+            connection.exec_driver_sql(text, execution_options=options).close()
+        if site := settings.omop:
+            vocabulary = site.vocabulary_schema or site.cdm_schema
+            for name, schema in (("person", site.cdm_schema), ("concept_ancestor", vocabulary)):
+                table = sql.table(name, schema=schema)
+                fetch(connection, sql.select(sql.literal(1)).select_from(table).where(sql.false()))
