@@ -8,19 +8,22 @@ PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 # Members wait for the disk at every step, so the quick tests keep their files in memory.
 IN_MEMORY := $(if $(wildcard /dev/shm/.),TMPDIR=/dev/shm)
 
-.PHONY: demo quick test lint bench lock
+.PHONY: demo quick test containers lint bench lock
 
 demo: $(VENV)/.runtime
 	$(BIN)/disah demo
 
 quick: $(VENV)/.dev
 	@$(BIN)/python -m compileall -q $(PACKAGES)
-	$(IN_MEMORY) $(PYTEST) -m 'not (broker or browser or root or programs or lengthy)' $(ARGS)
+	$(IN_MEMORY) $(PYTEST) -m 'not (broker or browser or root or programs or lengthy or containers)' $(ARGS)
 
 test: $(VENV)/.dev
 	@sh .ci/system-packages rabbitmq-server
 	@$(BIN)/python -m compileall -q $(PACKAGES)
-	$(PYTEST) $(ARGS)
+	$(PYTEST) -m 'not containers' $(ARGS)
+
+containers: $(VENV)/.dev
+	.ci/containers $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -20,6 +20,7 @@ from audit.member import gap
 from audit.member.folder import DATABASE, KEYS, Member
 from protocol.basics.diagnostics import show_origin
 from protocol.basics.errors import DisahError
+from protocol.basics.privacy import exposure
 from protocol.basics.toml import read_toml
 from protocol.certificates import RENEW
 from protocol.study import Study
@@ -90,8 +91,8 @@ def examine(member: Member, study: Study | None, *, test_notify: bool = False) -
 
 def _keys(member: Member) -> str:
     for path in (member.home / KEYS, member.home / DATABASE):
-        if os.name == "posix" and path.exists() and path.stat().st_mode & 0o077:
-            raise DisahError(f"Other accounts can read {path}. Run chmod 600 on it.")
+        if path.exists() and (fault := exposure(path)):
+            raise DisahError(fault)
     if member.identity.card != member.secrets.identities[-1].card:
         raise _Warning("A new card is not in the roster yet. Send card.json to the administrator.")
     return "unlocked, and readable by this account only"

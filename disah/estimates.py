@@ -14,9 +14,9 @@ from coordinator.notes import few_events_note
 from coordinator.pool import Pool
 from hazards.solver import Fit
 from protocol.basics.errors import InputError, Rejected
-from protocol.basics.files import read_text, write_file
+from protocol.basics.files import read_text
 from protocol.coefficients import Coefficient
-from protocol.results import StudyResult, result_json
+from protocol.results import StudyResult
 from protocol.sections import Test
 from protocol.wire import parse
 
@@ -172,9 +172,7 @@ class Result(Estimates):
         """Write result.json, result.csv, report.html and the plots. Returns the report's path."""
         from coordinator.report.page import write_report
 
-        Path(folder).mkdir(parents=True, exist_ok=True)
-        write_file(Path(folder, "result.json"), result_json(self._content))
-        return write_report(self._content, Path(folder))
+        return write_report(self._content, Path(folder), with_json=True)
 
 
 def content_of(result: Result) -> StudyResult:

@@ -149,8 +149,10 @@ def blur(sums: Sums, spread: Spread, noise: Noise, draws: Floats) -> tuple[Sums,
 
 def rounded(values: Floats, bits: int = KEPT_BITS) -> Floats:
     """With only so many significant bits."""
-    fraction, exponent = np.frexp(values)
-    kept: Floats = np.ldexp(np.rint(np.ldexp(fraction, bits)), exponent - bits)
+    kept, exponent = map(np.asarray, np.frexp(values))
+    np.rint(np.ldexp(kept, bits, out=kept), out=kept)
+    exponent -= bits
+    np.ldexp(kept, exponent, out=kept)
     return kept
 
 

@@ -128,12 +128,11 @@ class SiteAgent:
         self._notify_of_waiting()
 
     def _is_due_again(self, waiting: Waiting) -> bool:
-        """A file share that was away can come back unchanged, so each run tries a problem once. A
-        database never shows that it was mended, so it is tried again and again."""
+        """A problem is tried at each start, and then ever less often, as its cure may leave no
+        trace: a database or a file share that is back, or rights mended on Windows."""
         if waiting.status != "problem" or waiting.id not in self._tried:
             return waiting.status == "problem"
-        is_time = self._member.clock() >= sum(self._tried[waiting.id])
-        return is_time and self._drafter.reads_a_database(waiting)
+        return self._member.clock() >= sum(self._tried[waiting.id])
 
     def work_offline(self) -> None:
         """A site can draft without the broker."""

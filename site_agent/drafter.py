@@ -62,7 +62,9 @@ class Drafter:
         for path in paths:
             with suppress(OSError):
                 found = path.stat()
-                marks.append(f"{found.st_ctime_ns}:{found.st_mtime_ns}:{found.st_size}")
+                marks.append(
+                    f"{found.st_ino}:{found.st_ctime_ns}:{found.st_mtime_ns}:{found.st_size}"
+                )
         return sha256(" ".join(marks).encode())
 
     def _source(self, waiting: Waiting) -> tuple[Path | Database | None, bool]:
@@ -72,9 +74,6 @@ class Drafter:
             source, data = settings.data_source(self._member.home, study)
             return source, data.omop is not None
         return None, False
-
-    def reads_a_database(self, waiting: Waiting) -> bool:
-        return isinstance(self._source(waiting)[0], Database)
 
     def held_draft(self, waiting: Waiting) -> Draft | None:
         body = self._requests.draft(waiting.id)

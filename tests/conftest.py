@@ -18,6 +18,7 @@ settings.load_profile("seeded")
 BROKER_SITES = ("a", "b", "c", "d")
 NEEDS = {
     "broker": {"broker_members", "own_broker", "old_members"},
+    "shared_broker": {"broker_members"},
     "browser": {"browser"},
     "programs": {"compose"},
     "root": {"small_disk", "namespaces"},

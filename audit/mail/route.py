@@ -18,8 +18,9 @@ from protocol.messages import ROLES
 from protocol.transports.base import UndeliverableError
 from protocol.transports.connection import broker_login, read_connection
 from protocol.transports.dialler import Login, dial_one, explain
-from protocol.transports.proxy import TIMEOUT, choose_proxy, open_tunnel
+from protocol.transports.proxy import choose_proxy
 from protocol.transports.rabbitmq import RabbitTransport
+from protocol.transports.tunnel import TIMEOUT, open_tunnel
 
 
 class Route:

@@ -13,6 +13,7 @@ from pathlib import Path
 from audit.member.folder import DATABASE, KEYS, Member
 from protocol.basics.errors import InputError
 from protocol.basics.files import private_folder, replacing, unreadable
+from protocol.basics.privacy import make_private
 
 _KEPT = re.compile(
     r"member\.db|(keys|card|roster)\.json|(policy|data|connection|console|notify)\.toml|vault/[0-9a-f]{32}"
@@ -56,6 +57,7 @@ def restoring(source: Path, home: Path) -> Iterator[Path]:
         )
     home.resolve().parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=home.resolve().parent, prefix=".restore") as folder:
+        make_private(Path(folder))  # On Windows, files keep their access list when they are moved.
         _unpack(source, Path(folder))
         yield Path(folder)
         private_folder(home)

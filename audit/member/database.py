@@ -4,9 +4,10 @@ Writers take the database's lock before they read the head of the log, so two pr
 folder take turns and cannot fork it.
 """
 
+import os
 import sqlite3
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,29 @@ from audit.member.schema import FORMAT, STEPS
 from protocol.basics.errors import DisahError
 
 LOCK_SECONDS = 300
+CHECKPOINT_BYTES = 4 << 20
+_SETTINGS = f"""PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA wal_autocheckpoint = 0;
+    PRAGMA journal_size_limit = {CHECKPOINT_BYTES}"""
+
+
+def _wal_size(path: Path) -> int:
+    with suppress(OSError):
+        return Path(f"{path}-wal").stat().st_size
+    return 0
+
+
+def _connect(path: Path) -> sqlite3.Connection:
+    if os.access(path.parent, os.W_OK):
+        return sqlite3.connect(path, timeout=LOCK_SECONDS, isolation_level=None)
+    # On a read-only disk SQLite cannot make the two files that it keeps beside a database. With no
+    # write-ahead log there is no writer, and the database is complete by itself.
+    how = "mode=ro" if _wal_size(path) else "immutable=1"
+    if _wal_size(path) and not Path(f"{path}-shm").exists():
+        raise DisahError(
+            f"{path.parent} is read-only, and was copied without {path.name}-shm. Copy the whole "
+            "folder to a disk that can be written, and use the copy."
+        )
+    return sqlite3.connect(f"{path.resolve().as_uri()}?{how}", uri=True, isolation_level=None)
 
 
 class Database:
@@ -26,9 +50,9 @@ class Database:
         if create:
             path.touch(mode=0o600)
         try:
-            self._db = sqlite3.connect(path, timeout=LOCK_SECONDS, isolation_level=None)
+            self._db = _connect(path)
             self._db.row_factory = sqlite3.Row
-            self._db.executescript("PRAGMA synchronous = FULL; PRAGMA fullfsync = ON")
+            self._db.executescript(_SETTINGS)
             if create:
                 self._db.executescript("PRAGMA journal_mode = WAL")
         except sqlite3.DatabaseError as error:
@@ -93,6 +117,17 @@ class Database:
 
     def run(self, sql: str, *values: object) -> None:
         self.rows(sql, *values)
+        if not self.in_transaction and _wal_size(self.path) > CHECKPOINT_BYTES:
+            self._checkpoint()
+
+    def _checkpoint(self) -> None:
+        """Before 3.51.3, SQLite can lose a commit that falls into the start of another connection's
+        checkpoint (its "WAL-reset bug"). So its automatic ones are off, and ours holds the writers'
+        lock. One that fails is made up for after the next write."""
+        with suppress(sqlite3.DatabaseError), closing(_connect(self.path)) as lock:
+            lock.execute("PRAGMA busy_timeout = 0")
+            lock.execute("BEGIN IMMEDIATE")
+            self._db.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
 
     def stream(self, sql: str, *values: object) -> Iterator[sqlite3.Row]:
         try:
@@ -103,6 +138,15 @@ class Database:
     def rows(self, sql: str, *values: object) -> list[sqlite3.Row]:
         try:
             return self._db.execute(sql, values).fetchall()
+        except sqlite3.DatabaseError as error:
+            raise self._unusable(error) from None
+
+    def fill(self, table: str, column: str, row: int, pieces: Iterable[bytes]) -> None:
+        """Write into a `zeroblob`, so that a large value is never whole in memory."""
+        try:
+            with self._db.blobopen(table, column, row) as blob:
+                for piece in pieces:
+                    blob.write(piece)
         except sqlite3.DatabaseError as error:
             raise self._unusable(error) from None
 

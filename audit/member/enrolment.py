@@ -1,6 +1,7 @@
 """Making, changing and pinning a network's roster, and rotating keys. Every change is logged."""
 
 import os
+import re
 from collections.abc import Sequence
 
 from audit.member.folder import CARD, Member
@@ -79,6 +80,12 @@ def _reissue(member: Member, members: dict[str, Listing], brokers: Sequence[str]
     return _issue(member, old.content.model_copy(update=changes))
 
 
+def check_new_name(name: str) -> None:
+    """Members' names become those of folders, at their peers too. Raises `InputError`."""
+    if re.fullmatch(r"con|prn|aux|nul|(com|lpt)\d", name):
+        raise InputError(f"Windows keeps the name '{name}' for a device. Use {name}-site, say.")
+
+
 def add_cards(member: Member, cards: Sequence[SignedCard]) -> Roster:
     """Enrol new members, or take in the rotated cards of existing ones."""
     with member.transaction():
@@ -97,6 +104,8 @@ def add_cards(member: Member, cards: Sequence[SignedCard]) -> Roster:
                 continue
             if listing:
                 _check_successor(signed, listing.cards[-1].open())
+            else:
+                check_new_name(name)
             changed[name] = _listing(issuer, (*(listing.cards if listing else ()), signed))
         if len(roster.content.members | changed) > MOST_MEMBERS:
             raise InputError(f"A network has at most {MOST_MEMBERS:,} members.")

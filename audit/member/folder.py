@@ -12,6 +12,7 @@ from audit.member.database import Database
 from audit.member.keyfile import Secrets, read_secrets, write_secrets
 from protocol.basics.errors import InputError
 from protocol.basics.files import private_folder, read_text, write_file
+from protocol.basics.privacy import make_private
 from protocol.identity import Identity, Signed, new_identity
 from protocol.results import StudyResult, result_json
 from protocol.roster import Roster, open_roster
@@ -166,7 +167,7 @@ def create_folder(
         raise InputError(f"{home} already holds a member's keys and log. Choose another --home.")
     private_folder(home)
     if not any(home.iterdir()):
-        home.chmod(0o700)
+        make_private(home)
     identity = new_identity(name, clock())
     secrets = Secrets(
         identities=(identity,),

@@ -19,13 +19,21 @@ Arrays = Mapping[str, NDArray[Any]]
 _NONCE, _TAG, _STEP = 12, 16, 1 << 22
 
 
+def _index(arrays: Arrays) -> bytes:
+    index = [[name, array.dtype.str, array.shape] for name, array in arrays.items()]
+    return frame(json.dumps(index).encode())
+
+
+def encrypted_size(arrays: Arrays) -> int:
+    return _NONCE + len(_index(arrays)) + sum(array.nbytes for array in arrays.values()) + _TAG
+
+
 def encrypted_pieces(member: Member, label: str, arrays: Arrays) -> Iterator[bytes]:
     """AES-256-GCM, piece by piece, so that a large cohort is never held twice."""
     nonce = os.urandom(_NONCE)
     encryptor = Cipher(algorithms.AES(member.secrets.vault_key), modes.GCM(nonce)).encryptor()
     encryptor.authenticate_additional_data(f"disah/1/vault/{label}".encode())
-    index = [[name, array.dtype.str, array.shape] for name, array in arrays.items()]
-    yield nonce + encryptor.update(frame(json.dumps(index).encode()))
+    yield nonce + encryptor.update(_index(arrays))
     for array in arrays.values():
         flat = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
         for start in range(0, len(flat), _STEP):

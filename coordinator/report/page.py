@@ -6,9 +6,9 @@ from typing import Any
 from coordinator.report import PLOT_NAMES, analyses, cohort_tables, narrative, tables
 from coordinator.report.forest import drawing, forest, render
 from coordinator.report.plots import by_period, by_site, curves, lasso, splines
-from protocol.basics.files import write_file
+from protocol.basics.files import write_together
 from protocol.basics.pages import templates
-from protocol.results import StudyResult
+from protocol.results import StudyResult, result_json
 from protocol.wire import to_base64
 
 PAGE = "report.html"
@@ -50,12 +50,12 @@ def page(result: StudyResult, drawn: dict[str, bytes]) -> str:
     return template.render(content(result, drawn))
 
 
-def write_report(result: StudyResult, folder: Path) -> Path:
-    """Write report.html, result.csv and the plots. Returns the page's path."""
+def write_report(result: StudyResult, folder: Path, *, with_json: bool = False) -> Path:
+    """Write report.html, result.csv and the plots, all or none. Returns the page's path."""
     folder.mkdir(parents=True, exist_ok=True)
     drawn = plots(result, "png", "svg")
-    for name, image in drawn.items():
-        write_file(folder / name, image)
-    write_file(folder / "result.csv", "\ufeff" + tables.result_csv(result))
-    write_file(folder / PAGE, page(result, drawn))
+    texts = {"result.csv": "\ufeff" + tables.result_csv(result), PAGE: page(result, drawn)}
+    texts |= {"result.json": result_json(result)} if with_json else {}
+    files: dict[str, bytes | str] = {**texts, **drawn}
+    write_together({folder / name: content for name, content in files.items()})
     return folder / PAGE

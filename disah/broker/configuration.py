@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,8 @@ DEFINITIONS = "definitions.json"
 REVOKED = "revoked-users.txt"
 DEAD_LETTERS = "disah.dead-letters"
 QUEUE_BYTES = 8 << 30
-_MOUNTED = "# mounted at"
+_MOUNTED, _LISTENER = "# mounted at", "listeners.ssl.default"
+_UNSAFE_IN_0_1 = "disk_free_limit.absolute = 200MB"
 
 _QUORUM = {
     "x-queue-type": "quorum",
@@ -51,7 +53,8 @@ def definitions(roster: Roster, vhost: str = VHOST, *, users: bool = True) -> di
     # An empty hash matches no password: these users can log in by certificate only.
     logins = [{"name": name, "password_hash": "", "tags": []} for name in members]
     return {
-        "vhosts": [{"name": vhost}],
+        # Importing a vhost wipes its description and tags, so another broker's is left out.
+        "vhosts": [{"name": vhost}] if users else [],
         "users": logins if users else [],
         "permissions": [
             {
@@ -92,12 +95,34 @@ class Listener:
     """Where the broker will find the folder, if not where it is written."""
 
 
+def _setting(line: str) -> tuple[str, str]:
+    key, _, value = line.partition("=")
+    return key.strip(), value.partition(" #")[0].strip()
+
+
+def _with_edits(settings: dict[str, str], before: str) -> Iterator[str]:
+    """The operator's lines stay as they are. Only the listener and the paths of our own files are
+    set anew, and settings that are missing are added."""
+    missing = dict(settings)
+    for line in before.splitlines():
+        key, value = _setting(line)
+        ours = missing.pop(key, None)
+        is_our_file = ours and "/" in ours and Path(ours).name == Path(value).name
+        if ours and (is_our_file or key in (_LISTENER, _MOUNTED) or line == _UNSAFE_IN_0_1):
+            line = f"{key} = {ours}"
+        if key.endswith(".relative"):  # The absolute form would override it.
+            missing.pop(key.replace(".relative", ".absolute"), None)
+        yield f"{line}\n"
+    for key, value in missing.items():
+        if not (before.strip() and key.startswith("definitions.")):  # A cluster takes those out.
+            yield f"{key} = {value}\n"
+
+
 def placed(folder: Path, default: Listener, listen: str | None, mounted_at: str | None) -> Listener:
     """What is not given again stays as the last set-up of this folder had it."""
     if (folder / CONFIGURATION).exists():
-        lines = read_text(folder / CONFIGURATION).splitlines()
-        before = dict(line.split(" = ", 1) for line in lines if " = " in line)
-        listen = listen or before.get("listeners.ssl.default")
+        before = dict(map(_setting, read_text(folder / CONFIGURATION).splitlines()))
+        listen = listen or before.get(_LISTENER)
         mounted_at = mounted_at or before.get(_MOUNTED)
     return Listener(default.hosts, listen or default.listen, mounted_at)
 
@@ -110,17 +135,23 @@ def write_definitions(folder: Path, roster: Roster, vhost: str, *, users: bool) 
 
 
 def write_configuration(
-    folder: Path, roster: Roster, authority: Authority, listener: Listener
+    folder: Path, roster: Roster, authority: Authority, listener: Listener, reserve: str = "2GB"
 ) -> None:
+    """`reserve` is the free disk below which the broker takes no more. It matches the limit on its
+    memory, all of which it may have to write out."""
     base = listener.mounted_at or folder.resolve().as_posix()
     if re.search(r"[#\n\r$']", base):
         raise InputError("RabbitMQ cannot read a path with #, $ or ' in it. Choose another folder.")
+    if not base.isascii():  # RabbitMQ cannot read it from its configuration.
+        if listener.mounted_at:
+            raise InputError("RabbitMQ cannot read accented letters in --mounted-at. Use others.")
+        base = ".."  # `broker start` runs it in the folder's state/.
     if not re.fullmatch(r"([0-9a-fA-F.:]+:)?\d{1,5}", listener.listen):
         raise InputError("--listen is PORT or ADDRESS:PORT, such as 443 or 127.0.0.1:5671.")
     settings = {
         **({_MOUNTED: base} if listener.mounted_at else {}),
         "listeners.tcp": "none",
-        "listeners.ssl.default": listener.listen,
+        _LISTENER: listener.listen,
         "ssl_options.cacertfile": f"{base}/ca.pem",
         "ssl_options.certfile": f"{base}/broker.pem",
         "ssl_options.keyfile": f"{base}/broker.key",
@@ -133,13 +164,23 @@ def write_configuration(
         "definitions.local.path": f"{base}/{DEFINITIONS}",
         "max_message_size": str(4 * LARGEST_ENVELOPE),
         "channel_max": "16",
-        "disk_free_limit.absolute": "200MB",
+        "vm_memory_high_watermark.absolute": "2GB",
+        "disk_free_limit.absolute": reserve,
+        "log.file.rotation.size": str(10 << 20),
+        "log.file.rotation.count": "5",
+        # By default it gives a member 30 seconds to take a message, however slow the link.
+        "tcp_listen_options.send_timeout": "3600000",
+        "tcp_listen_options.nodelay": "true",
+        "tcp_listen_options.backlog": "128",
+        "tcp_listen_options.exit_on_close": "false",
     }
     folder.mkdir(parents=True, exist_ok=True)
     key = new_tls_key()
     write_file(folder / "ca.pem", roster.content.authority)
     write_file(folder / "broker.key", key_pem(key), private=True)
     write_file(folder / "broker.pem", authority.broker_certificate(listener.hosts, key))
-    write_file(folder / "enabled_plugins", "[rabbitmq_auth_mechanism_ssl].\n")
-    write_file(folder / CONFIGURATION, "".join(f"{k} = {v}\n" for k, v in settings.items()))
+    if not (folder / "enabled_plugins").exists():
+        write_file(folder / "enabled_plugins", "[rabbitmq_auth_mechanism_ssl].\n")
+    before = read_text(folder / CONFIGURATION) if (folder / CONFIGURATION).exists() else ""
+    write_file(folder / CONFIGURATION, "".join(_with_edits(settings, before)))
     write_definitions(folder, roster, VHOST, users=True)

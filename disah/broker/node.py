@@ -4,6 +4,8 @@ It shares nothing with a system-wide RabbitMQ: it has its own port mapper, cooki
 Erlang distribution listens on loopback only.
 """
 
+import errno
+import json
 import os
 import re
 import secrets
@@ -20,8 +22,10 @@ from protocol.addresses import Address
 from protocol.basics.errors import DisahError, InputError
 from protocol.basics.files import private_folder, read_text, write_file
 
-START_SECONDS = 300
+START_SECONDS, IMPORT_SECONDS = 300, 20
 INSTALL = "Install it with `apt-get install rabbitmq-server` or `brew install rabbitmq`."
+_NOT_EXPORTED = {"arguments", "internal"}
+"""Or not as they were given."""
 _LOOPBACK_ONLY = "-start_epmd false -kernel inet_dist_use_interface {127,0,0,1}"
 
 
@@ -57,6 +61,22 @@ def _listening(address: Address) -> bool:
     return False
 
 
+def _obstacle(address: Address) -> str | None:
+    """Why this account could not listen there."""
+    family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
+    try:
+        socket.create_server((address.host, address.port), family=family).close()
+    except OSError as error:
+        remedy = (
+            "Give the service the right (under systemd, AmbientCapabilities=CAP_NET_BIND_SERVICE); "
+            "or run `disah broker setup --listen 5671`, and forward the port to that."
+            if error.errno == errno.EACCES
+            else "Choose another address with `disah broker setup --listen`."
+        )
+        return f"The broker cannot listen on {address} ({os.strerror(error.errno or 0)}). {remedy}"
+    return None
+
+
 class Node:
     def __init__(self, folder: Path, name: str = "disah", epmd_port: int | None = None) -> None:
         server, epmd = find_server(), shutil.which("epmd")
@@ -66,8 +86,9 @@ class Node:
         self._server, self._epmd = server, epmd
         self._state = state = folder / "state"
         self._keeper: subprocess.Popen[bytes] | None = None
+        self._obstacle: str | None = None
         configuration = read_text(folder / CONFIGURATION)
-        found = re.search(r"(?m)^listeners\.ssl\.default *= *(?:(.+):)?(\d+)$", configuration)
+        found = re.search(r"(?m)^listeners\.ssl\.default *= *(?:(\S+):)?(\d+)\b", configuration)
         if found is None:
             raise InputError(f"{folder / CONFIGURATION} names no TLS port. Run `broker setup`.")
         host = "127.0.0.1" if found[1] in (None, "0.0.0.0", "::") else found[1]
@@ -100,6 +121,7 @@ class Node:
         if _listening(self.address):
             raise DisahError(f"{self.address} is already in use. Stop what listens there.")
         private_folder(self._state)
+        self._obstacle = _obstacle(self.address)
         if not (cookie := self._state / ".erlang.cookie").exists():
             write_file(cookie, secrets.token_hex(32), private=True)
             cookie.chmod(0o400)
@@ -120,9 +142,14 @@ class Node:
         """The port opens only once the definitions are loaded."""
         until = time.monotonic() + START_SECONDS
         while not _listening(self.address):
+            output = (self._state / "output.txt").read_text(errors="replace").strip()
+            # Erlang may have a right that we lack. If not, 3.10 reports a complete start anyway.
+            if self._obstacle and "completed with" in output:
+                until = min(until, time.monotonic() + 5)
             if not self.running or time.monotonic() > until:
-                output = (self._state / "output.txt").read_text(errors="replace").strip()
-                raise DisahError(f"RabbitMQ did not start. It said: {output[:1500]}")
+                raise DisahError(
+                    self._obstacle or f"RabbitMQ did not start. It said: {output[:1500]}"
+                )
             time.sleep(0.05)
 
     def stop(self, *, kill: bool = False) -> None:
@@ -145,7 +172,27 @@ class Node:
         return done.stdout
 
     def load_definitions(self) -> None:
+        """The import reports success before it has finished, and also when it fails."""
         self.control("import_definitions", str(self.folder / DEFINITIONS))
+        until = time.monotonic() + IMPORT_SECONDS
+        while missing := self._not_loaded():
+            if time.monotonic() > until:
+                raise DisahError(
+                    f"The broker did not load all the definitions: it lacks {missing}. Check that "
+                    f"their users and vhost exist, and see {self._state / 'log'}."
+                )
+
+    def _not_loaded(self) -> str:
+        wanted = json.loads(read_text(self.folder / DEFINITIONS, 64 << 20))
+        held = json.loads(self.control("export_definitions", "-"))
+        for kind in ("permissions", "topic_permissions", "exchanges", "queues", "bindings"):
+            for one in wanted[kind]:
+                if not any(
+                    all(o.get(k) == one[k] for k in one.keys() - _NOT_EXPORTED) for o in held[kind]
+                ):
+                    name = one.get("user") or one.get("name") or one["destination"]
+                    return f"the {kind.replace('_', ' ')} of {name}"
+        return ""
 
     def delete_revoked(self) -> None:
         """Leaving a user out of the definitions does not remove it, or end its connections."""

@@ -155,14 +155,14 @@ def report(
     """Write a printable page, and CSV, of everything that left."""
     from audit.checks import report as reporting
     from audit.checks.history import read_history
-    from protocol.basics.files import write_file
+    from protocol.basics.files import write_together
 
     if out.suffix.lower() not in (".html", ".htm", ".csv"):
         raise InputError("--out must end in .html or .csv. Both files are written.")
     history = read_history(reader := _log(log or home, roster, fingerprint), _period(since, until))
     page = out.with_suffix(".html") if out.suffix.lower() == ".csv" else out
-    write_file(page, reporting.page(reader, history))
-    write_file(out.with_suffix(".csv"), "\ufeff" + reporting.table(history))
+    table = "\ufeff" + reporting.table(history)
+    write_together({out.with_suffix(".csv"): table, page: reporting.page(reader, history)})
     if as_json:
         rows = [dict(zip(reporting.COLUMNS, row, strict=True)) for row in reporting.rows(history)]
         screen.say_json({"releases": rows})

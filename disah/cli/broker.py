@@ -35,7 +35,8 @@ def setup(
     vhost: Annotated[str, typer.Option(help="With --existing.")] = "disah",
     home: Home = None,
 ) -> None:
-    """Write the configuration, certificate and definitions. Run it again after a roster change."""
+    """Write the configuration, certificate and definitions. Run it again after a roster change;
+    your own edits are kept."""
     from audit.member import enrolment
     from disah.broker import configuration
     from protocol.addresses import parse_address
@@ -45,7 +46,8 @@ def setup(
     if existing:
         configuration.write_definitions(folder, roster, vhost, users=False)
         screen.say(
-            f"Have the broker's owner make a user for each of {', '.join(roster.active)},",
+            f"Have the broker's owner make the vhost {vhost}, and a user for each of "
+            f"{', '.join(roster.active)},",
             f"import {folder / configuration.DEFINITIONS}, and delete any user in "
             f"{configuration.REVOKED}.",
         )
@@ -90,9 +92,12 @@ def start(folder: Folder = None, home: Home = None) -> None:
                 time.sleep(0.5)
                 if (changed := (folder / DEFINITIONS).stat().st_mtime_ns) != loaded:
                     loaded = changed
-                    node.load_definitions()
-                    node.delete_revoked()
-                    screen.say("Loaded the new definitions.")
+                    try:
+                        node.delete_revoked()
+                        node.load_definitions()
+                        screen.say("Loaded the new definitions.")
+                    except DisahError as error:  # The other members still need their broker.
+                        screen.progress(f"Error: {error}")
             raise DisahError(f"RabbitMQ stopped. See {folder / 'state' / 'log'}.")
     except Timeout:
         raise DisahError(f"A broker is already running from {folder}.") from None

@@ -40,6 +40,7 @@ for command in (
     analyst.predict,
     member.init,
     member.doctor,
+    member.health,
     member.console,
     backups.backup,
     backups.restore,

@@ -49,6 +49,7 @@ def init(
     """Make a member: its keys, its public card, its policy and its log."""
     import tomli_w
 
+    from audit.member.enrolment import check_new_name
     from audit.member.folder import CARD
     from disah.new_member import create_member
     from protocol.addresses import CONNECTION_FILE
@@ -59,6 +60,7 @@ def init(
     def line(key: str, value: object, example: str) -> str:
         return tomli_w.dumps({key: str(value)}).strip() if value else f'# {key} = "{example}"'
 
+    check_new_name(name)
     home = home or Path(name)
     member = create_member(home, name, passphrase=ask_passphrase(new=True) if passphrase else None)
     file = line("file", data.resolve() if data else None, "patients.csv")
@@ -108,6 +110,31 @@ def doctor(
         screen.say_json({"checks": [vars(check) for check in checks]})
     if failed := [check.name for check in checks if check.status == "failed"]:
         raise DisahError(f"Failed: {', '.join(failed)}.")
+
+
+def health(
+    silent_minutes: Annotated[
+        float, typer.Option(min=2, help="Fail if the agent has not fetched for this long.")
+    ] = 120,
+    waiting_days: Annotated[
+        float, typer.Option(min=0, help="Fail if a request has waited this long.")
+    ] = 14,
+    certificate_days: Annotated[
+        float, typer.Option(min=0, help="Fail if the certificate has fewer days left.")
+    ] = 14,
+    home: Home = None,
+    as_json: Json = False,
+) -> None:
+    """For monitoring: exit with 1 if this member needs attention. It uses no network and no key."""
+    from disah.health import health_of
+
+    found = health_of(open_member(home), silent_minutes, waiting_days, certificate_days)
+    if as_json:
+        screen.say_json(vars(found))
+    else:
+        screen.say(*found.problems or ["Healthy."])
+    if found.problems:
+        raise typer.Exit(1)
 
 
 def console(

@@ -143,9 +143,8 @@ def staged(
         node = None
         if broker:
             listener = Listener(("127.0.0.1",), address)
-            write_configuration(
-                scratch / "broker", roster, enrolment.authority(coordinator), listener
-            )
+            authority = enrolment.authority(coordinator)
+            write_configuration(scratch / "broker", roster, authority, listener, reserve="100MB")
             node = Node(scratch / "broker")
             stack.callback(node.stop, kill=True)
             node.launch()

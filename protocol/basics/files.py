@@ -4,12 +4,13 @@ import codecs
 import os
 import re
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from protocol.basics.errors import InputError
+from protocol.basics.errors import DisahError, InputError
+from protocol.basics.privacy import make_private
 
 LARGEST_SETTINGS_FILE = 1 << 20
 
@@ -60,7 +61,9 @@ def read_text(path: Path, limit: int = LARGEST_SETTINGS_FILE) -> str:
 
 def private_folder(path: Path) -> None:
     """Make a folder, if it is missing, that only this account can enter."""
-    path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    if not path.is_dir():
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        make_private(path)
 
 
 @contextmanager
@@ -92,3 +95,23 @@ def write_file(path: Path, content: bytes | str, *, private: bool = False) -> No
     """Write a whole file durably, or raise `OSError` and leave the old one as it was."""
     with replacing(path, private=private) as file:
         file.write(content.encode() if isinstance(content, str) else content)
+
+
+def write_together(files: Mapping[Path, bytes | str]) -> None:
+    """Write small files that must agree. If one fails, the others are put back as they were."""
+    before: dict[Path, bytes | None] = {}
+    try:
+        for path, content in files.items():
+            old = path.read_bytes() if path.is_file() else None
+            write_file(path, content)
+            before[path] = old
+    except OSError as error:
+        for written, old in before.items():
+            with suppress(OSError):
+                written.unlink() if old is None else write_file(written, old)
+        if not isinstance(error, PermissionError):
+            raise
+        raise DisahError(
+            f"{path} cannot be written, so no file was changed. Close it if it is open in another "
+            "program, such as Excel, or check its rights; then run again."
+        ) from None

@@ -13,10 +13,17 @@ import pika.exceptions
 from protocol.addresses import VHOST, Address
 from protocol.basics.errors import TransportError
 from protocol.certificates import RENEW
-from protocol.transports.proxy import TIMEOUT, choose_proxy, forward_once, open_tunnel
+from protocol.transports.proxy import choose_proxy
+from protocol.transports.tunnel import TIMEOUT, forward_once, open_tunnel
 
-HEARTBEAT_SECONDS = 30
-LOST = "The connection to the broker was lost. Nothing is lost; it will be sent or fetched again."
+SLOWEST_LINK = 2000
+"""Bytes a second."""
+FRAME_BYTES = 1 << 15
+"""pika sees progress only in whole frames, so one must pass between two heartbeats."""
+LOST = (
+    "The connection to the broker was lost, or stalled. Nothing is lost; it will be sent or "
+    "fetched again."
+)
 
 
 @dataclass(frozen=True)
@@ -30,9 +37,17 @@ class Login:
     vhost: str = VHOST
     proxy: str | None = field(default=None, repr=False)
     timeout: float = 60.0
-    """Seconds to wait for a confirm, or for a broker that is blocked by an alarm."""
+    """Seconds to wait for a link that has stalled, for a confirm, or for a blocked broker."""
     expires: float | None = None
     """When our certificate does. Under TLS 1.3 a broker's reason for refusing it is often lost."""
+
+    def patience(self, size: int) -> float:
+        """How long to wait for a reply that this many bytes must pass before.
+
+        Buffers on the way hide their progress from us, but not from the heartbeats: each end closes
+        a connection on which nothing arrives. So while it stays open, the wait can be generous.
+        """
+        return self.timeout + size / SLOWEST_LINK
 
 
 def dial(login: Login, on_close: Callable[[], None] = lambda: None) -> pika.Connection:
@@ -64,7 +79,8 @@ def dial_one(
         if login.password is None
         else pika.PlainCredentials(login.username, login.password),
         ssl_options=pika.SSLOptions(login.tls, server_hostname=broker.host),
-        heartbeat=HEARTBEAT_SECONDS,
+        heartbeat=max(round(min(login.timeout, 120) / 2), 3),
+        frame_max=FRAME_BYTES,
         blocked_connection_timeout=login.timeout,
         socket_timeout=TIMEOUT,
         stack_timeout=2 * TIMEOUT,

@@ -21,11 +21,12 @@ Outcome = Literal["ack", "nack", "returned"]
 
 
 class Publisher:
-    def __init__(self, connection: pika.Connection, login: Login) -> None:
-        self._connection, self._login = connection, login
+    def __init__(self, connection: pika.Connection, login: Login, blocked: threading.Event) -> None:
+        self._connection, self._login, self._blocked = connection, login, blocked
         self._changed = threading.Condition()
         self._outcomes: dict[int, Outcome | None] = {}
         """Of the publishes that nobody has asked about yet."""
+        self._sizes: dict[int, int] = {}
         self._tag = 0
         self._failed = False
         self._channel = connection.channel()
@@ -45,7 +46,7 @@ class Publisher:
         """Returns the tag to confirm."""
         with self._changed:
             self._tag += 1
-            self._outcomes[self._tag] = None
+            self._outcomes[self._tag], self._sizes[self._tag] = None, len(envelope.data)
         properties = pika.BasicProperties(
             content_type="application/vnd.disah.envelope",
             delivery_mode=pika.DeliveryMode.Persistent,
@@ -74,13 +75,15 @@ class Publisher:
         )
 
     def _await(self, tag: int) -> Outcome:
-        until = time.monotonic() + self._login.timeout
+        until = time.monotonic() + self._login.patience(sum(self._sizes.values()))
         with self._changed:
             while time.monotonic() < until:
                 if outcome := self._changed.wait_for(lambda: self._outcomes[tag], 0.1):
-                    del self._outcomes[tag]
+                    del self._outcomes[tag], self._sizes[tag]
                     return outcome
                 if not self._channel.is_open:
+                    if self._blocked.is_set():
+                        break
                     raise TransportError(
                         "The broker refused to let this member publish. Have it load the "
                         "definitions that `disah broker setup` writes from the latest roster."

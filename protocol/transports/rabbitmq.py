@@ -5,6 +5,7 @@ already have.
 """
 
 import queue
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -14,7 +15,7 @@ import pika.exceptions
 
 from protocol.addresses import queue_name
 from protocol.basics.errors import TransportError
-from protocol.envelope import Envelope
+from protocol.envelope import LARGEST_ENVELOPE, Envelope
 from protocol.messages import Role
 from protocol.transports.base import Confirm, Delivery
 from protocol.transports.dialler import LOST, Login, dial
@@ -44,10 +45,14 @@ class RabbitTransport:
         self._queue = queue_name(name, role)
         self._arrivals: queue.SimpleQueue[tuple[int, bytes] | None] = queue.SimpleQueue()
         self._publisher: Publisher | None = None
-        self._consuming = False
+        self._consuming, self._blocked = False, threading.Event()
         self._connection = dial(login, lambda: self._arrivals.put(None))
         try:
             with broker_errors():
+                self._connection.add_on_connection_blocked_callback(lambda *_: self._blocked.set())
+                self._connection.add_on_connection_unblocked_callback(
+                    lambda *_: self._blocked.clear()
+                )
                 self._receiver = self._connection.channel()
         except TransportError:
             self.close()
@@ -58,7 +63,9 @@ class RabbitTransport:
             if self._publisher and self._publisher.spent:
                 self._publisher.close()
                 self._publisher = None
-            self._publisher = self._publisher or Publisher(self._connection, self._login)
+            self._publisher = self._publisher or Publisher(
+                self._connection, self._login, self._blocked
+            )
             tag = self._publisher.publish(envelope)
         return partial(self._publisher.confirm, tag, envelope.label.recipient)
 
@@ -89,7 +96,9 @@ class RabbitTransport:
 
     def _get(self) -> Delivery | None:
         with broker_errors():
-            method, _, body = self._receiver.basic_get(self._queue, timeout=self._login.timeout)
+            method, _, body = self._receiver.basic_get(
+                self._queue, timeout=self._login.patience(LARGEST_ENVELOPE)
+            )
         if method is None:
             return None
         return Delivery(body or b"", partial(self._acknowledge, method.delivery_tag))

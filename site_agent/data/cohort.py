@@ -10,7 +10,7 @@ from hazards.estimator import apply_horizon
 from protocol.basics.diagnostics import diagnostics
 from protocol.basics.errors import InputError
 from protocol.study import Study
-from site_agent.data import pseudonyms, soundness
+from site_agent.data import pieces, pseudonyms, soundness
 from site_agent.data.choices import ABSENT
 from site_agent.data.study_table import Source, StudyTable, design_of
 from site_agent.settings import DataSettings
@@ -64,13 +64,15 @@ def read_cohort(source: Source, study: Study, settings: DataSettings, key: bytes
     names = pseudonyms.keyed(digests, key)
     # Ids that differ only as text, such as 007 and 7, have one digest and are two patients.
     first_copy = None if has_ids else pseudonyms.first_copies(digests, names)
+    digests = digests[happened]
+    if len(time) > 1_000_000:
+        pieces.give_back_memory()
     x, values, stratum = design_of(study.design, read, kept)  # Last, as it is by far the largest.
     del read
     rounding.level_out(x)
     contents = pseudonyms.content_digests(x)
     if first_copy is not None:
-        of_events = (one[happened] for one in (digests, time.view(np.uint64), contents))
-        soundness.refuse_copies(name, *of_events)
+        soundness.refuse_copies(name, digests, time[happened].view(np.uint64), contents[happened])
     return Cohort(
         time=time,
         event=happened,

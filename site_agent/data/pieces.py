@@ -1,5 +1,8 @@
 """Joining a table that is read in pieces, in as little memory as its values need."""
 
+import ctypes
+import platform
+
 import numpy as np
 import pandas as pd
 
@@ -37,3 +40,9 @@ def joined(frames: list[pd.DataFrame]) -> pd.DataFrame:
             parts = [part.astype(object) for part in parts]
         columns[place] = pd.concat(parts, ignore_index=True)
     return pd.DataFrame(columns, copy=False)
+
+
+def give_back_memory() -> None:
+    """glibc keeps what the pieces took for reuse, but large arrays never reuse it."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)

@@ -14,11 +14,13 @@ from numpy.typing import NDArray
 
 from audit.gate.evidence import Tokens
 from hazards.arrays import Floats, block_rows
+from protocol.basics.errors import InputError
 from protocol.spelling import fold
 from site_agent.data.numbers import is_native
 from site_agent.data.table import MISSING, Column, in_parallel
 
 _STEP = 1 << 14
+_KNOWN = "Zo\u00eb 0042", 9701484747694056174
 _NO_ID = "the id is missing", "Fill it in, or remove the row."
 
 
@@ -31,7 +33,16 @@ def _mix(values: Tokens) -> Tokens:
 
 
 def _of_text(texts: "list[str] | NDArray[Any]") -> Tokens:
-    return np.asarray(pd.util.hash_array(np.asarray(texts, dtype=object), categorize=False))
+    def hashed(values: "list[str] | NDArray[Any]") -> Tokens:
+        return np.asarray(pd.util.hash_array(np.asarray(values, dtype=object), categorize=False))
+
+    if hashed([_KNOWN[0]])[0] != _KNOWN[1]:
+        raise InputError(
+            f"pandas {pd.__version__} hashes text differently from the versions that ledgers were "
+            "made with, so earlier patients would not be known again. Install the pandas that "
+            "requirements.lock names."
+        )
+    return hashed(texts)
 
 
 def _of_numbers(values: Floats) -> Tokens:

@@ -217,7 +217,8 @@ def test_a_hospitals_own_broker_works_by_password_and_its_own_authority(make_net
     (folder / "tls.pem").write_text(theirs.broker_certificate(["127.0.0.1"], key) + key_pem(key))
     (folder / "enabled_plugins").write_text("[].\n")
     content = json.loads((folder / "definitions.json").read_text())
-    assert content["users"] == []
+    assert content["users"] == content["vhosts"] == []
+    content["vhosts"] = [{"name": "research", "description": "Theirs"}]
     content["users"] = [
         {"name": name, "password": f"pw-{name}", "tags": []} for name in network.members
     ]
@@ -243,6 +244,7 @@ def test_a_hospitals_own_broker_works_by_password_and_its_own_authority(make_net
     with running(Node(folder)) as node:
         assert "refused to let this member publish" in checks(network, "west", 1)["permissions"][1]
         node.load_definitions()
+        assert "Theirs" in node.control("list_vhosts", "description")
         assert_matches(network.complete(study()), oracle.stratified(ROWS))
         (network["north"].home / "password").write_text("wrong-secret")
         status, detail = checks(network, "north", 1)["log-in"]

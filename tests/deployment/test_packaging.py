@@ -1,6 +1,7 @@
 """The deployment script, and what can be checked of Docker and systemd without either running."""
 
 import contextlib
+import copy
 import json
 import os
 import re
@@ -45,8 +46,14 @@ def compose(tmp_path_factory):
     return folder, yaml.safe_load(resolved.out)
 
 
-def test_compose_publishes_no_port_and_keeps_members_apart(compose):
-    _, config = compose
+def test_compose_publishes_only_the_console_and_keeps_members_apart(compose):
+    config = copy.deepcopy(compose[1])
+    assert [name for name, one in config["services"].items() if "build" in one] == ["university"]
+    assert all("healthcheck" in one for one in config["services"].values())
+    console = config["services"].pop("gbsg-console")
+    assert [str(port).startswith("127.0.0.1:") for port in console["ports"]] == [True]
+    assert list(console["networks"]) == ["console"]
+    del config["networks"]["console"]
     members = {name: service for name, service in config["services"].items() if name != "broker"}
     networks = [network for service in members.values() for network in service["networks"]]
     assert len(members) == len(networks) == len(set(networks)) == 5
@@ -67,7 +74,7 @@ def test_composes_commands_and_broker_configuration_run_a_study_on_a_local_node(
         assert (folder / "state/broker" / Path(path).name).exists()
     with running(Node(folder / "state/broker")), contextlib.ExitStack() as stack:
         for name, service in config["services"].items():
-            if name != "broker":
+            if name not in ("broker", "gbsg-console"):
                 (volume,) = service["volumes"]
                 source = volume["source"] if isinstance(volume, dict) else volume.partition(":")[0]
                 env = os.environ | {"DISAH_HOME": source}

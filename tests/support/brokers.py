@@ -1,7 +1,7 @@
-"""A real RabbitMQ for tests: a container where a Docker engine answers, else a private node."""
+"""A real RabbitMQ for tests: a container under `make containers`, else a private node."""
 
 import contextlib
-import functools
+import os
 
 from audit.member import enrolment
 from disah.broker.configuration import Listener, write_configuration
@@ -11,19 +11,10 @@ from protocol.transports.connection import broker_login
 from protocol.transports.dialler import dial
 from tests.support.commands import eventually, need
 
-IMAGE = "rabbitmq:4.1"
+ENGINE, IMAGE = os.environ.get("ENGINE"), os.environ.get("DISAH_BROKER_IMAGE")
+BASE = os.environ.get("DISAH_BASE_IMAGE")
+"""`make containers` sets these."""
 MOUNT = "/etc/disah-broker"
-
-
-@functools.cache
-def docker_answers():
-    import docker
-
-    try:
-        with contextlib.closing(docker.from_env(timeout=3)) as client:
-            return client.ping()
-    except (docker.errors.DockerException, OSError):
-        return False
 
 
 def need_server():
@@ -57,7 +48,7 @@ def private_node(folder, hub):
 
 
 def any_broker(folder, hub):
-    return _container(folder, hub) if docker_answers() else private_node(folder, hub)
+    return _container(folder, hub) if IMAGE else private_node(folder, hub)
 
 
 @contextlib.contextmanager

@@ -205,8 +205,8 @@ class Book:
         """Enter a release. Call it under the lock, with a register of the present `state`."""
         who = {name: getattr(register, name) for name in ("pseudonym", "patient", "record")}
         self._write("register", who)
-        for name, values in register.values.items():
-            self._write(f"column/{name}", {"values": values})
+        for name in register.values:
+            self._write(f"column/{name}", {"values": register.values[name]})
         self._write(line.footprint, footprint.arrays())
         text = {"line": np.frombuffer(line.encode(), np.uint8)}
         stored = vault.encrypt(self._member, f"ledger/{line.key}", text)
@@ -221,7 +221,8 @@ class Book:
     def _write(self, name: str, arrays: vault.Arrays) -> None:
         digest = self.name_of(arrays)
         if digest != self._database.value("SELECT digest FROM ledger_arrays WHERE name = ?", name):
-            stored = vault.encrypt(self._member, f"ledger/{name}", arrays)
-            self._database.run(
-                "INSERT OR REPLACE INTO ledger_arrays VALUES (?,?,?)", name, digest, stored
-            )
+            sql = "INSERT OR REPLACE INTO ledger_arrays VALUES (?,?,zeroblob(?))"
+            self._database.run(sql, name, digest, vault.encrypted_size(arrays))
+            row = self._database.value("SELECT last_insert_rowid()")
+            pieces = vault.encrypted_pieces(self._member, f"ledger/{name}", arrays)
+            self._database.fill("ledger_arrays", "content", row, pieces)

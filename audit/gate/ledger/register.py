@@ -40,11 +40,12 @@ class Register:
         self.values = OnDemand({name: partial(self._column, name) for name in self.names})
 
     def _column(self, name: str) -> Floats:
-        known = self.stored(name)
+        known, placed = self.stored(name), self._placed
+        own = placed[0].values.get(name) if placed else None  # First, for the memory that it takes.
         column = np.full(len(self), np.nan)
         column[: len(known)] = known
-        if self._placed and name in self._placed[0].values:
-            own, rows = self._placed[0].values[name], self._placed[1]
+        if placed and own is not None:
+            rows = placed[1]
             # A value that is known stays as it is; the other agrees with it.
             column[rows] = (
                 np.where(np.isnan(before := column[rows]), own, before) if len(known) else own
@@ -59,7 +60,8 @@ class Register:
         rows, oldest = self._find(patients)
         new = np.flatnonzero(rows < 0)
         rows[new] = len(self) + np.arange(len(new))
-        self.pseudonym = np.append(self.pseudonym, patients.pseudonym[new])
+        own = patients.pseudonym  # A first cohort's are shared, as they are never changed.
+        self.pseudonym = np.append(self.pseudonym, own[new]) if len(self) else own
         self.patient = np.append(self.patient, np.where(oldest[new] < 0, rows[new], oldest[new]))
         self.record = np.append(self.record, rows[new])
         self._placed = patients, rows
