@@ -125,7 +125,7 @@ def few_events_note(coefficients: Sequence[Coefficient]) -> Iterator[str]:
 def _of_few_events(result: StudyResult, pool: Pool) -> Iterator[str]:
     own = [one for site in result.sites for one in site.coefficients or ()]
     yield from few_events_note(result.coefficients or own)
-    if result.method != "odach" and result.events:
+    if not result.is_cox and result.events:
         for one, gap in zip(result.coefficients, pool.gaps, strict=False):
             # z^2 reaches the number of events only if they all have the same value.
             if not gap and one.z**2 > result.events / 2:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from coordinator.averaged import Averaged
 from coordinator.inference import coefficients, joint_tests
 from coordinator.notes import few_events_note
 from coordinator.pool import Pool
@@ -57,7 +59,7 @@ def _tests(tests: Sequence[Test]) -> pd.DataFrame:
 
 
 class Result(Estimates):
-    """A study's result. With the method odach, `estimate` holds log hazard ratios."""
+    """A study's result. With a Cox method, `estimate` holds log hazard ratios."""
 
     def __init__(self, content: StudyResult, source: Pool | Path | None = None) -> None:
         self._source = source
@@ -175,6 +177,30 @@ class Result(Estimates):
         return write_report(self._content, Path(folder), with_json=True)
 
 
+class AveragedResult(Result):
+    """FedAvg's. It has `rounds`, and NaN for all that would need a standard error."""
+
+    def __init__(self, averaged: Averaged) -> None:
+        super().__init__(averaged.outline)
+        self.averaged, self.rounds = averaged, averaged.rounds
+        self.terms = [point.term for point in averaged.coefficients]
+        self.estimate = np.array([point.estimate for point in averaged.coefficients])
+        self.se = np.full(len(self.terms), np.nan)
+        self.covariance = np.outer(self.se, self.se)
+
+    def summary(self) -> pd.DataFrame:
+        frame = pd.DataFrame({"estimate": self.estimate}, pd.Index(self.terms, name="term"))
+        return frame.reindex(columns=_summary(()).columns)
+
+    def to_dict(self) -> dict[str, Any]:
+        return self.averaged.model_dump(mode="json")
+
+    def save(self, folder: str | os.PathLike[str]) -> Path:
+        from coordinator.report.averaged import write_averaged
+
+        return write_averaged(self.averaged, Path(folder))
+
+
 def content_of(result: Result) -> StudyResult:
     return result._content
 
@@ -187,8 +213,11 @@ def source_of(result: Result) -> Pool | Path | None:
 def load_result(path: str | os.PathLike[str]) -> Result:
     """Read a result.json, or the one in a folder."""
     file = Path(path, "result.json") if Path(path).is_dir() else Path(path)
+    text = read_text(file, LARGEST_RESULT)
+    with suppress(Rejected):
+        return AveragedResult(parse(Averaged, text))
     try:
-        content = parse(StudyResult, read_text(file, LARGEST_RESULT))
+        content = parse(StudyResult, text)
         content.check()
     except Rejected:
         raise InputError(

@@ -12,7 +12,8 @@ from audit.gate.evidence import ARRAYS, Cohort, Evidence
 from coordinator.conclusion import conclude, versions
 from coordinator.notes import notes
 from coordinator.pool import Pool
-from disah.estimates import Estimates, Result
+from disah import comparators
+from disah.estimates import AveragedResult, Estimates, Result
 from disah.inputs import Data, Settings, load_sites, load_study, read_cohorts
 from hazards import rounding
 from hazards.arrays import Floats
@@ -27,7 +28,7 @@ from protocol.study import Study
 from site_agent.preparation import split
 from site_agent.responders import respond
 
-FitMethod = Literal["pooled", "stratified", "meta", "local", "odach"]
+FitMethod = Literal["pooled", "stratified", "meta", "local", "odach", "odac", "fedavg"]
 
 
 def _numbers(values: ArrayLike | pd.DataFrame, name: str) -> Floats:
@@ -157,26 +158,44 @@ def fit(
         raise InputError(f"The method must be one of {', '.join(get_args(FitMethod))}.")
     definition = load_study(study)
     chosen = method or ("pooled" if definition.method == "unstratified" else definition.method)
-    try:
-        definition.check_method([chosen])
-    except ValueError as error:
-        raise InputError(f"{error}.") from None
+    _check_method(definition, chosen)  # Before any file is read.
     sites = {}
     for site, cohort in read_cohorts(definition, load_sites(definition, data, settings)):
         fitted, held_out = split(cohort, definition.holdout)
         sites[site.name] = Evidence(fitted, 1, held_out=held_out)
+    return fit_sites(definition, sites, chosen)
+
+
+def _check_method(study: Study, method: str) -> None:
+    try:
+        study.check_method([method])
+    except ValueError as error:
+        raise InputError(f"{error}.") from None
+
+
+def fit_sites(study: Study, sites: Mapping[str, Evidence], method: str) -> Result:
+    """`fit`, for patients who have been read. Raises `InputError` if the method gives no fit."""
+    _check_method(study, method)
     cohorts = {name: evidence.cohort for name, evidence in sites.items()}
-    plain = {"method": "odach" if chosen == "odach" else "stratified"}
-    local = definition.model_copy(update={**plain, "masked": False, "with_cox": False})
-    strata = {"pooled": merged(list(cohorts.values()))} if chosen == "pooled" else cohorts
+    plain = {
+        "method": "odach" if method in ("odach", "odac") else "stratified",
+        "describe": study.describe and method != "fedavg",
+    }
+    local = study.model_copy(update={**plain, "masked": False, "with_cox": False})
+    strata = {"pooled": merged(list(cohorts.values()))} if method == "pooled" else cohorts
     try:
         pool = in_memory(
             local, {name: Evidence(cohort, 1) for name, cohort in strata.items()}, sites
         )
+        if method == "fedavg":
+            return AveragedResult(comparators.fedavg(study, pool, cohorts))
+        if method == "odac":
+            everyone = merged(list(cohorts.values()))
+            return Result(comparators.odac(study, pool, cohorts, everyone), pool)
         result = conclude(pool, Provenance(versions=versions()))
     except NoFitError as error:
-        raise InputError(error.explain(definition.terms, by_site=len(strata) > 1)) from None
-    result = _as_method(result, chosen, cohorts).model_copy(update={"definition": definition})
+        raise InputError(error.explain(study.terms, by_site=len(strata) > 1)) from None
+    result = _as_method(result, method, cohorts).model_copy(update={"definition": study})
     return Result(result.model_copy(update={"notes": tuple(notes(result, pool))}), pool)
 
 

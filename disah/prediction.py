@@ -52,7 +52,7 @@ class SiteModel:
                 "The baseline hazard comes from a site's own patients. Give either a member's "
                 "folder (home), or their table (data) with any settings."
             )
-        self._predictor = Predictor(self._result, cohort)
+        self._predictor = Predictor(self._result, loaded.estimate, cohort)
         self.assumes = self._predictor.assumes
 
     def _in_study_unit(self, by: Time) -> float:

@@ -60,6 +60,8 @@ def refit(
     )
     if isinstance(study, Result):
         source, content = source_of(study), content_of(study)
+        if content.method in ("odac", "fedavg"):
+            raise InputError("A Cox model has no sums to refit. Fit a changed study instead.")
         if isinstance(source, Pool):
             return Result(_of_local_fit(source, content, wishes))
         home, study = home or source, content.provenance.study_hash or ""

@@ -35,16 +35,27 @@ class Likelihood:
         self.first = np.searchsorted(rising, rising, side="left")
         self.last = np.searchsorted(rising, rising, side="right")[self.event] - 1
 
-    def at(self, coefficients: Floats) -> Slope:
+    def _weigh(self, coefficients: Floats) -> tuple[Floats, Floats, Floats]:
+        """Each patient's score, each event's weight at risk, and each patient's expected events."""
         score = self.x @ coefficients
         score -= score.max()
+        weight = np.exp(score)
+        at_risk = np.cumsum(weight)[self.last]
+        jumps = np.zeros(len(score))
+        jumps[self.event] = 1 / at_risk
+        return score, at_risk, weight * np.cumsum(jumps[::-1])[::-1][self.first]
+
+    def gradient(self, coefficients: Floats) -> Floats:
+        """Much quicker than `at`, where nothing else is needed."""
+        with np.errstate(all="ignore"):
+            gradient: Floats = (self.event - self._weigh(coefficients)[2]) @ self.x
+        return gradient
+
+    def at(self, coefficients: Floats) -> Slope:
         with np.errstate(all="ignore"):  # Absurd coefficients give NaN, which callers reject.
-            weight = np.exp(score)
-            at_risk = np.cumsum(weight)[self.last]
-            means = np.cumsum(self.x * weight[:, None], axis=0)[self.last] / at_risk[:, None]
-            jumps = np.zeros(len(score))
-            jumps[self.event] = 1 / at_risk
-            expected = weight * np.cumsum(jumps[::-1])[::-1][self.first]
+            score, at_risk, expected = self._weigh(coefficients)
+            weighted = self.x * np.exp(score)[:, None]
+            means = np.cumsum(weighted, axis=0)[self.last] / at_risk[:, None]
             information = symmetric(self.x.T @ (self.x * expected[:, None]) - means.T @ means)
             np.fill_diagonal(information, np.maximum(np.diag(information), 0))
             value = float(np.sum(score[self.event] - np.log(at_risk)))

@@ -11,7 +11,7 @@ from protocol.coefficients import Coefficient
 from protocol.messages import FromCoordinator, Rule
 from protocol.revisions import RESULT_KEYS
 from protocol.sections import BySite, Characteristics, Curve, Flow, Refit, Share, Windows
-from protocol.study import Study
+from protocol.study import Method, Study
 from protocol.wire import Checkpoint, Count, Hash, Model, Name, unless_given
 
 ModelName = Literal["federated", "meta", "local", "cox"]
@@ -120,7 +120,7 @@ class Provenance(Model):
 class StudyResult(Model):
     format: Literal[1] = 1
     study: str
-    method: Literal["stratified", "unstratified", "odach", "pooled", "meta", "local"]
+    method: Method | Literal["pooled", "meta", "local", "odac", "fedavg"]
     time_unit: str
     patients: Count
     events: Count | None
@@ -143,6 +143,11 @@ class StudyResult(Model):
     notes: tuple[str, ...] = ()
     definition: Study
     provenance: Provenance
+
+    @property
+    def is_cox(self) -> bool:
+        """Whether the coefficients are log hazard ratios."""
+        return self.method in ("odach", "odac", "fedavg")
 
     def check(self) -> None:
         """Raises `Rejected` ("wrong-shape") unless every table fits the study's terms."""

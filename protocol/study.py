@@ -34,8 +34,14 @@ _ALL_FOUR = "strata", "entry", "windows", "variance"
 _CANNOT = {
     "unstratified": ("its sites send only totals for cells on one shared time line", _ALL_FOUR),
     "odach": ("its Cox model has one baseline, one period and one variance for a site", _ALL_FOUR),
+    "odac": ("its Cox model has one baseline, one period and one variance", _ALL_FOUR),
+    "fedavg": ("its Cox model has one baseline and one period for a site", _ALL_FOUR),
     "meta": ("it combines each site's plain fit", ("windows", "variance")),
     "local": ("it gives each site's plain fit", ("windows", "variance")),
+}
+_LOCAL_ONLY = {
+    "odac": "needs second moments of every risk set, which give away patients even in cells",
+    "fedavg": "needs many rounds, and each would be a release from every site",
 }
 
 
@@ -84,6 +90,16 @@ class Study(Model):
     windows: Annotated[tuple[Positive, ...], Field(max_length=MOST_WINDOWS - 1)] = unless_given(())
     describe: bool = unless_given(False)
     omop: Omop | None = unless_given(None)
+
+    @field_validator("method", mode="before")
+    @classmethod
+    def _can_cross_sites(cls, method: object) -> object:
+        if isinstance(method, str) and (why := _LOCAL_ONLY.get(method.lower())):
+            raise ValueError(
+                f"A study cannot use {method}, as it {why}. Name odach or stratified; to try it on "
+                f"files at hand, then run `disah fit --method {method.lower()}`"
+            )
+        return method
 
     @field_validator("deadline")
     @classmethod

@@ -40,8 +40,8 @@ class Predictor:
     """The baseline comes from the patients that were fitted on; calibration from those held out,
     if the study held any out. `cohort` is read as `study_to_read` says."""
 
-    def __init__(self, result: StudyResult, cohort: Cohort) -> None:
-        if not result.coefficients:
+    def __init__(self, result: StudyResult, estimate: Floats, cohort: Cohort) -> None:
+        if not len(estimate):
             raise InputError("This result has no shared coefficients. Give that of a joint fit.")
         study = study_to_read(result)
         fitted, held_out = split(cohort, study.holdout)
@@ -49,7 +49,7 @@ class Predictor:
             raise InputError("This site has no events, so no baseline hazard. Use another's data.")
         self.checked_on = fitted if held_out is None else held_out
         self._strata = {
-            value: _Stratum(result, fitted.take(rows))
+            value: _Stratum(result, estimate, fitted.take(rows))
             for value, rows in _by_stratum(fitted.stratum, fitted.patients)
         }
         self.assumes = WITH_COMPETING if fitted.competing is not None else WITHOUT_COMPETING
@@ -105,11 +105,10 @@ def _by_stratum(stratum: Floats | None, count: int) -> Iterator[tuple[float, Fla
 class _Stratum:
     """Patients who share a baseline. Its clock starts when the first of them enters."""
 
-    def __init__(self, result: StudyResult, cohort: Cohort) -> None:
+    def __init__(self, result: StudyResult, estimate: Floats, cohort: Cohort) -> None:
         self._unit, self._origin = result.time_unit, cohort.x.mean(axis=0)
-        own = [coefficient.estimate for coefficient in result.coefficients]
-        self._estimate = np.array(result.refit.estimate_as_read if result.refit else own)
-        self._is_cox = result.method == "odach"
+        self._estimate = np.array(result.refit.estimate_as_read) if result.refit else estimate
+        self._is_cox = result.is_cox
         self.start = 0.0 if cohort.entry is None else float(cohort.entry.min())
         entry = None if cohort.entry is None else cohort.entry - self.start
         rows = cohort.time - self.start, cohort.event, self._score(cohort.x)

@@ -131,11 +131,12 @@ def _validation(study: Study, evidence: Evidence, question: Models) -> Values:
     models = dict(zip(question.names, question.estimates, strict=True))
     if local := own_fit(study, evidence):
         models["local"] = local.estimate
-    scores = (_scores(study, evidence, name, estimate) for name, estimate in models.items())
+    scores = (scores_of(study, evidence, name, estimate) for name, estimate in models.items())
     return Scores(validation=tuple(scores))
 
 
-def _scores(study: Study, evidence: Evidence, name: ModelName, estimate: Floats) -> ModelScores:
+def scores_of(study: Study, evidence: Evidence, name: ModelName, estimate: Floats) -> ModelScores:
+    """How well these coefficients rank the held-out patients, where enough lie behind it."""
     held_out, k, times = evidence.held_out, evidence.min_cell, study.auc_times
     scores: list[Score | None] = [None] * (len(times) + 2)
     if held_out is not None and supports_c_index(held_out, k):

@@ -24,6 +24,12 @@ _METHODS = {
     "odach": "Hazard ratios were estimated under a Cox model stratified by site, with Breslow's "
     "handling of ties, by the one-shot ODACH algorithm (Luo and others, 2022), which approximates "
     "the fit to the pooled rows.",
+    "odac": "Hazard ratios were estimated under a Cox model with one baseline hazard for all "
+    "sites, with Breslow's handling of ties, by the one-shot ODAC algorithm (Duan and others, "
+    "2020), which approximates the fit to the pooled rows.",
+    "fedavg": "Hazard ratios were estimated by federated averaging (FedAvg; McMahan and others, "
+    "2017) of each site's Cox loss, with Breslow's handling of ties, which approximates a Cox "
+    "model stratified by site.",
 }
 
 
@@ -56,7 +62,7 @@ def methods(result: StudyResult) -> Iterator[str]:
     if result.blurred:
         yield blurring_note(result)
     yield "Patients with a missing value were left out."
-    if result.method != "odach":
+    if not result.is_cox:
         errors = "model-based (Lin and Ying's)"
         if result.variance == "robust":
             errors = "robust (sandwich) for the joint fit, and model-based for any other"
@@ -76,10 +82,11 @@ def methods(result: StudyResult) -> Iterator[str]:
             f", or score-type ones where fewer than about {FEW_EVENTS} events lay on one side of a "
             "term"
         )
-    yield (
-        f"Intervals are 95% Wald intervals{exception}; p-values are two-sided, and not adjusted "
-        "for multiplicity."
-    )
+    if shown:
+        yield (
+            f"Intervals are 95% Wald intervals{exception}; p-values are two-sided, and not "
+            "adjusted for multiplicity."
+        )
     yield from _further(result)
     if result.cox:
         yield _METHODS["odach"]

@@ -1,5 +1,6 @@
 """The study report: one self-contained page, with its plot and table beside it as files."""
 
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -50,12 +51,36 @@ def page(result: StudyResult, drawn: dict[str, bytes]) -> str:
     return template.render(content(result, drawn))
 
 
+def brief(
+    title: str,
+    lines: Sequence[str],
+    shown: Sequence[tables.Table],
+    methods: str,
+    svg: bytes | None = None,
+    caption: str = "",
+) -> str:
+    """A plainer page. `lines` are a headline and then notes; `caption` is the figure's."""
+    template = templates("coordinator.report").get_template("brief.html")
+    image = to_base64(svg) if svg else None
+    return template.render(
+        title=title, lines=lines, tables=shown, methods=methods, image=image, caption=caption
+    )
+
+
 def write_report(result: StudyResult, folder: Path, *, with_json: bool = False) -> Path:
     """Write report.html, result.csv and the plots, all or none. Returns the page's path."""
-    folder.mkdir(parents=True, exist_ok=True)
     drawn = plots(result, "png", "svg")
     texts = {"result.csv": "\ufeff" + tables.result_csv(result), PAGE: page(result, drawn)}
     texts |= {"result.json": result_json(result)} if with_json else {}
-    files: dict[str, bytes | str] = {**texts, **drawn}
+    return replace_report(folder, {**texts, **drawn})
+
+
+def replace_report(folder: Path, files: Mapping[str, bytes | str]) -> Path:
+    """Write these by name, and remove any plot of an earlier report that this one has not."""
+    folder.mkdir(parents=True, exist_ok=True)
+    had_report = (folder / PAGE).exists()
     write_together({folder / name: content for name, content in files.items()})
+    for name in (f"{name}.{form}" for name in PLOT_NAMES for form in ("png", "svg")):
+        if had_report and name not in files:
+            (folder / name).unlink(missing_ok=True)
     return folder / PAGE

@@ -9,7 +9,7 @@ from typing import assert_never
 from protocol.basics.text import as_csv
 from protocol.coefficients import Coefficient
 from protocol.design import Covariate
-from protocol.results import Score, StudyResult
+from protocol.results import ModelScores, Score, StudyResult
 from protocol.study import Study
 from protocol.units import DAY, SECONDS, seconds_per
 from protocol.wording import formula
@@ -21,11 +21,15 @@ METHOD_NAMES = {
     "stratified": "stratified additive hazards (DiSAH-S)",
     "unstratified": "unstratified additive hazards (DiSAH-U)",
     "odach": "one-shot stratified Cox model (ODACH)",
+    "odac": "one-shot Cox model with one baseline (ODAC)",
+    "fedavg": "Cox model by federated averaging (FedAvg)",
     "pooled": "additive hazards on the pooled rows",
     "meta": "fixed-effect meta-analysis of the sites' additive hazards fits",
     "local": "additive hazards at each site alone",
 }
 MODEL_NAMES = {"federated": "federated", "meta": "meta", "local": "local", "cox": "Cox (ODACH)"}
+CSV_HEADER = ["model", "site", *Coefficient.model_fields]
+CSV_HEADER += ["value", "value_low", "value_high", "unit", "compares"]
 
 
 @dataclass(frozen=True)
@@ -46,13 +50,15 @@ class Scale:
     unit: str
     factor: float | None
 
-    def shown(self, coefficient: Coefficient) -> tuple[float, float, float]:
-        figures = coefficient.estimate, coefficient.ci_low, coefficient.ci_high
-        value, low, high = (
-            math.exp(min(figure, 700)) if self.factor is None else figure * self.factor
-            for figure in figures
-        )
-        return value, low, high
+    @property
+    def title(self) -> str:
+        return "Hazard ratios" if self.factor is None else f"Hazard differences, in {self.unit}"
+
+    def value(self, figure: float) -> float:
+        return math.exp(min(figure, 700)) if self.factor is None else figure * self.factor
+
+    def shown(self, one: Coefficient) -> tuple[float, float, float]:
+        return self.value(one.estimate), self.value(one.ci_low), self.value(one.ci_high)
 
     def texts(self, coefficient: Coefficient) -> tuple[str, str]:
         """The value and its interval, with enough decimals for two digits of the half-width."""
@@ -87,7 +93,7 @@ def clock(study: Study) -> tuple[str, float]:
 
 
 def scale_of(result: StudyResult) -> Scale:
-    return RATIOS if result.method == "odach" else differences(result.definition)
+    return RATIOS if result.is_cox else differences(result.definition)
 
 
 def _compares(name: str, spec: Covariate) -> list[str]:
@@ -145,6 +151,12 @@ def with_interval(scale: Scale, coefficient: Coefficient) -> str:
     return "{} ({})".format(*scale.texts(coefficient))
 
 
+def bare_ratio(ratio: float) -> str:
+    """With no interval to go by: two decimals, or as many as show two digits of the effect."""
+    decimals = 1 - math.floor(math.log10(max(min(abs(ratio - 1), ratio), 1e-7)))
+    return f"{ratio:,.{max(decimals, 2)}f}" if ratio < 1e9 else f"{ratio:.3g}"
+
+
 def p_value(p: float) -> str:
     return "<0.001" if p < 0.001 else f"{p:.3f}"
 
@@ -172,14 +184,13 @@ def effects(
             as_shown(study, coefficients), contrasts(study), strict=True
         )
     ]
-    title = "Hazard ratios" if scale is RATIOS else f"Hazard differences, in {scale.unit}"
     header, caption = ("Term", "Compares", scale.name, "95% interval", "p"), ""
     if study.holdout:
         caption = (
             f"These figures rest on about {1 - study.holdout:.0%} of the patients. The others were "
             "held out for validation."
         )
-    return Table(prefix + title, header, rows, 2, caption)
+    return Table(prefix + scale.title, header, rows, 2, caption)
 
 
 def main_tables(result: StudyResult) -> Iterator[Table]:
@@ -250,26 +261,32 @@ def local_tables(result: StudyResult, width: int = 4) -> Iterator[Table]:
 
 
 def validation_table(result: StudyResult) -> Table | None:
+    scored = [
+        (site.name, MODEL_NAMES[scores.model], scores)
+        for site in result.sites
+        for scores in site.validation or ()
+    ]
+    return scores_table(result.definition, scored) if scored else None
+
+
+def scores_table(study: Study, scored: Sequence[tuple[str, str, ModelScores]]) -> Table:
+    """A row for each site and model."""
+
     def text(score: Score | None) -> str:
         return (
             f"{score.value:.3f} ({score.ci_low:.3f}-{score.ci_high:.3f})" if score else "withheld"
         )
 
-    times = result.definition.auc_times
+    times = study.auc_times
     rows = [
-        (
-            site.name,
-            MODEL_NAMES[scores.model],
-            *map(text, [scores.c_index, *scores.auc, *([scores.integrated_auc] if times else [])]),
-        )
-        for site in result.sites
-        for scores in site.validation or ()
+        (site, model, *map(text, [one.c_index, *one.auc, *([one.integrated_auc] if times else [])]))
+        for site, model, one in scored
     ]
-    aucs = [f"AUC at {time:g} {result.time_unit}" for time in times]
+    aucs = [f"AUC at {time:g} {study.time_unit}" for time in times]
     if times:
         aucs.append("Integrated AUC")
     title = "Discrimination in each site's held-out patients, with 95% intervals"
-    return Table(title, ("Site", "Model", "C-index", *aucs), rows, 2) if rows else None
+    return Table(title, ("Site", "Model", "C-index", *aucs), rows, 2)
 
 
 def result_csv(result: StudyResult) -> str:
@@ -291,8 +308,6 @@ def result_csv(result: StudyResult) -> str:
         models.append(("unadjusted", "", scale, result.refit.unadjusted))
     study = result.definition
     per, compares = units(study), dict(zip(study.terms, contrasts(study), strict=True))
-    header = ["model", "site", *Coefficient.model_fields, "value", "value_low", "value_high"]
-    header += ["unit", "compares"]
     rows = (
         (
             model,
@@ -305,4 +320,4 @@ def result_csv(result: StudyResult) -> str:
         for model, site, shown, coefficients in models
         for coefficient in coefficients
     )
-    return as_csv(header, rows)
+    return as_csv(CSV_HEADER, rows)

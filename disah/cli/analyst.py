@@ -1,10 +1,11 @@
-"""Commands that work on one machine: demo, rehearse, fit, simulate and predict."""
+"""Commands that work on one machine: demo, rehearse, fit, compare, simulate and predict."""
 
+import json
 import logging
 import shutil
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, cast
 
 import typer
 
@@ -33,8 +34,8 @@ Transport = Annotated[
     typer.Option(help="Default: a private RabbitMQ node if the server is installed."),
 ]
 Method = Annotated[
-    Literal["stratified", "unstratified", "odach"] | None,
-    typer.Option(help="In place of the study's method."),
+    str | None,
+    typer.Option(metavar="[stratified|unstratified|odach]", help="In place of the study's method."),
 ]
 Masked = Annotated[bool, typer.Option("--masked", help="Hide each site's sums.")]
 
@@ -111,25 +112,16 @@ def rehearse(
         study,
         files,
         out,
-        method=method,
+        method=cast("Any", method),  # The study checks it, and can say why it is refused.
         min_cell=min_cell,
         masked=masked or None,
         transport=transport,
         settings=settings,
         progress=screen.progress,
     )
-    _show(result, as_json)
+    screen.show(result, as_json)
     if not as_json:
         _show_disclosures(result, out)
-
-
-def _show(result: "Result", as_json: bool) -> None:
-    from disah.estimates import content_of
-
-    if as_json:
-        screen.say_json(result.to_dict())
-    else:
-        screen.show_result(content_of(result))
 
 
 def _show_disclosures(result: "Result", out: Path) -> None:
@@ -165,7 +157,7 @@ def fit(
     study: StudyFile,
     files: Files,
     method: Annotated[
-        Literal["pooled", "stratified", "meta", "local", "odach"] | None,
+        Literal["pooled", "stratified", "meta", "local", "odach", "odac", "fedavg"] | None,
         typer.Option(help="Default: the study's, with pooled for unstratified."),
     ] = None,
     settings: SettingsFiles = None,
@@ -179,9 +171,34 @@ def fit(
 
     _records()
     result = fits.fit(study, files, method, settings=settings)
-    _show(result, as_json)
+    screen.show(result, as_json)
     if out:
         screen.progress(f"Report: {result.save(out)}")
+
+
+def compare(
+    study: StudyFile,
+    files: Files,
+    settings: SettingsFiles = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Also write a page, its figure and JSON.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Set DiSAH beside the other methods, on files that are all at hand."""
+    from coordinator.report.comparison import comparison_tables, write_comparison
+    from disah import comparison
+
+    _records()
+    found = comparison.compare(study, files, settings)
+    if as_json:
+        screen.say_json(json.loads(found.to_json()))
+    else:
+        screen.show_tables(
+            f"{found.study}: {found.headline}", comparison_tables(found), found.notes
+        )
+    if out:
+        screen.progress(f"Report: {write_comparison(found, out)}")
 
 
 def simulate(

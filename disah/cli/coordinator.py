@@ -228,12 +228,13 @@ def report(
 ) -> None:
     """Write a result's page, forest plot and CSV. Sites can too."""
     from coordinator.report.page import write_report
-    from disah.estimates import content_of, load_result
+    from disah.estimates import AveragedResult, content_of, load_result
 
     result = load_result(path := _result_file(choice, home))
-    page = result.save(out) if out else write_report(content_of(result), path.parent)
-    if as_json:
-        screen.say_json(result.to_dict())
+    if out or isinstance(result, AveragedResult):
+        page = result.save(out or path.parent)
     else:
-        screen.show_result(content_of(result))
+        page = write_report(content_of(result), path.parent)
+    screen.show(result, as_json)
+    if not as_json:
         screen.say("", f"Report: {page}")

@@ -36,6 +36,7 @@ for command in (
     analyst.example,
     analyst.rehearse,
     analyst.fit,
+    analyst.compare,
     analyst.simulate,
     analyst.predict,
     member.init,

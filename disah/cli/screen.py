@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING
 from protocol.basics.text import printable
 
 if TYPE_CHECKING:
+    from coordinator.report.tables import Table
+    from disah.estimates import Result
     from protocol.results import StudyResult
 
 
@@ -42,18 +44,35 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], text_columns:
     print("\n".join(line.rstrip() for line in captured.get().splitlines()), flush=True)
 
 
-def show_result(result: "StudyResult") -> None:
-    from coordinator.report import analyses, tables
-
-    say("", f"{result.study}: {tables.headline(result)}")
-    meta = tables.meta_table(result) if result.method == "meta" else None
-    more = [analyses.constancy_table(result), *analyses.refit_tables(result)]
-    for shown in filter(
-        None, [*tables.main_tables(result), meta, *more, tables.validation_table(result)]
-    ):
+def show_tables(heading: str, tables: Iterable["Table | None"], notes: Sequence[str]) -> None:
+    say("", heading)
+    for shown in filter(None, tables):
         say("", shown.title)
         table(shown.header, shown.rows, shown.text_columns)
         if shown.caption:
             say(shown.caption)
-    if result.notes:
-        say("", *(f"Note: {note}" for note in result.notes))
+    if notes:
+        say("", *(f"Note: {note}" for note in notes))
+
+
+def show_result(result: "StudyResult") -> None:
+    from coordinator.report import analyses, tables
+
+    meta = tables.meta_table(result) if result.method == "meta" else None
+    more = [analyses.constancy_table(result), *analyses.refit_tables(result)]
+    shown = [*tables.main_tables(result), meta, *more, tables.validation_table(result)]
+    show_tables(f"{result.study}: {tables.headline(result)}", shown, result.notes)
+
+
+def show(result: "Result", as_json: bool) -> None:
+    from disah.estimates import AveragedResult, content_of
+
+    if as_json:
+        say_json(result.to_dict())
+    elif isinstance(result, AveragedResult):
+        from coordinator.report import averaged, tables
+
+        heading = f"{result.study}: {tables.headline(content_of(result))}"
+        show_tables(heading, [averaged.ratios_table(result.averaged)], result.notes)
+    else:
+        show_result(content_of(result))
