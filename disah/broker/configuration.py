@@ -170,9 +170,13 @@ def write_configuration(
         "log.file.rotation.count": "5",
         # By default it gives a member 30 seconds to take a message, however slow the link.
         "tcp_listen_options.send_timeout": "3600000",
+        # Giving any of these options drops the defaults of all, so the next four repeat those.
         "tcp_listen_options.nodelay": "true",
         "tcp_listen_options.backlog": "128",
-        "tcp_listen_options.exit_on_close": "false",
+        "tcp_listen_options.linger.on": "true",
+        "tcp_listen_options.linger.timeout": "0",
+        # By default Erlang holds some closed TLS sockets for a while, and spins on them.
+        "tcp_listen_options.exit_on_close": "true",
     }
     folder.mkdir(parents=True, exist_ok=True)
     key = new_tls_key()

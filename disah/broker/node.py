@@ -187,6 +187,8 @@ class Node:
         held = json.loads(self.control("export_definitions", "-"))
         for kind in ("permissions", "topic_permissions", "exchanges", "queues", "bindings"):
             for one in wanted[kind]:
+                if one.get("internal"):  # Such an exchange is not exported, but its bindings are.
+                    continue
                 if not any(
                     all(o.get(k) == one[k] for k in one.keys() - _NOT_EXPORTED) for o in held[kind]
                 ):

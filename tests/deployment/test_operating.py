@@ -6,6 +6,7 @@ import os
 import socket
 import threading
 import time
+from pathlib import Path
 
 import pytest
 
@@ -15,7 +16,7 @@ from protocol.basics.errors import DisahError, TransportError
 from protocol.envelope import Envelope
 from tests.support.brokers import need_server, running
 from tests.support.cohorts import study
-from tests.support.commands import DISAH, disah, need, process
+from tests.support.commands import DISAH, disah, eventually, need, process
 from tests.support.network import HUB
 
 
@@ -53,6 +54,21 @@ def test_a_port_that_may_not_be_bound(make_network):
     said = process("broker", "start", *network.home(HUB), command=command, code=1).err
     assert "cannot listen on 127.0.0.1:443" in said
     assert "--listen 5671" in said
+
+
+def test_the_broker_lets_go_of_closed_connections(own_broker):
+    network, node = own_broker
+    need(Path("/proc/net/tcp").exists(), "run on Linux")
+    for name in ("first", "second", "third"):
+        network.open(study(name=name, method="unstratified"))
+        for member in [*network.members] * 4:
+            network.run(member)
+
+    def half_closed():
+        rows = (line.split() for line in Path("/proc/net/tcp").read_text().splitlines())
+        return [r for r in rows if r[1].endswith(f":{node.address.port:04X}") and r[3] == "08"]
+
+    eventually(lambda: not half_closed(), 5)  # Otherwise they are held for about 15 seconds.
 
 
 @pytest.mark.broker
