@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -35,8 +36,16 @@ class Estimates:
         self.covariance: NDArray[np.float64] = fit.covariance
         self.patients: int = patients
         self.events: int | None = events
-        self._rows = coefficients(terms, fit)
-        self.notes: list[str] = list(few_events_note(self._rows))
+        self._fit = fit
+
+    @cached_property
+    def _rows(self) -> Sequence[Coefficient]:
+        return coefficients(self.terms, self._fit)
+
+    @cached_property
+    def notes(self) -> list[str]:
+        """What a reader of the figures must know."""
+        return list(few_events_note(self._rows))
 
     def summary(self) -> pd.DataFrame:
         """One row for each term: estimate, se, z, p, ci_low and ci_high (95%)."""

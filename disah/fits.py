@@ -94,8 +94,10 @@ def additive_hazards(
         raise InputError("The values are too large to be squared. Use larger units.")
     try:
         count, noise = int(np.count_nonzero(happened)), rounding.noise_in_a(times, x)
-        gaps = _gaps(x, guarded(sums, np.ptp(x[:1000], axis=0), None, noise).fit)
-        return Estimates(terms, guarded(sums, gaps, count, noise).fit, len(x), count)
+        at_worst = guarded(sums, np.ptp(x[:1000], axis=0), None, noise).fit
+        gaps, wald = _gaps(x, at_worst), Fit(at_worst.estimate, at_worst.covariance)
+        fit = guarded(sums, gaps, count, noise).fit if gaps.any() else wald
+        return Estimates(terms, fit, len(x), count)
     except NoFitError as error:
         raise InputError(error.explain(terms)) from None
 

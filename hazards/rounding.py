@@ -20,9 +20,12 @@ def tied(time: Floats, horizon: float | None, windows: Sequence[float] = ()) -> 
     All others are unchanged to the bit.
     """
     ends = [*windows, *([] if horizon is None else [horizon])]
-    ordered = np.unique(np.append(time, ends))
-    median = ordered[len(ordered) // 2]
-    near = np.flatnonzero(np.diff(ordered) <= SAME_TIME * np.maximum(ordered[1:], median))
+    every = np.append(time, ends)
+    every.sort()
+    ordered = every[np.append(True, every[1:] != every[:-1])]
+    median, steps = ordered[len(ordered) // 2], np.diff(ordered)
+    near = np.flatnonzero(steps <= SAME_TIME * ordered[-1])  # A quick first cut.
+    near = near[steps[near] <= SAME_TIME * np.maximum(ordered[near + 1], median)]
     if not len(near):
         return time
     places = np.union1d(near, near + 1)

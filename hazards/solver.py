@@ -133,7 +133,11 @@ def invert(
 
 def solve(sums: Sums, noise: Floats | float = 0.0, smallest: float = SMALLEST_EIGENVALUE) -> Fit:
     """The estimate A^-1 D with the model-based covariance A^-1 B A^-1."""
-    inverse = invert(sums.a, noise, smallest)
+    return solve_by(invert(sums.a, noise, smallest), sums)
+
+
+def solve_by(inverse: Floats, sums: Sums) -> Fit:
+    """As `solve`, given A^-1."""
     covariance = symmetric(inverse @ sums.b @ inverse)
     if not np.all(np.diag(covariance) > 0):
         raise NoFitError(

@@ -19,7 +19,7 @@ import numpy as np
 
 from hazards.arrays import Floats
 from hazards.estimator import Sums
-from hazards.solver import SMALLEST_EIGENVALUE, Fit, invert, solve
+from hazards.solver import SMALLEST_EIGENVALUE, Fit, invert, solve_by
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,8 @@ def guarded(
     smallest: float = SMALLEST_EIGENVALUE,
 ) -> Guarded:
     """`gaps`, (p,), is h, and 0 for a term of many values. Otherwise as `solve`."""
-    fit, c = solve(sums, noise, smallest), np.diag(invert(sums.a, noise, smallest))
+    inverse = invert(sums.a, noise, smallest)
+    fit, c = solve_by(inverse, sums), np.diag(inverse)
     one_event, skew = c * gaps, np.ones((2, len(c)))
     if events:
         unit = np.where(gaps > 0, one_event, fit.se)
