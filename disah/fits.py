@@ -82,12 +82,13 @@ def additive_hazards(
     )
     happened = events == 1
     _refuse(~happened & (events != 0), "event is not 0 or 1. For a 1/2 status, pass status == 2.")
-    times, happened = apply_horizon(rounding.tied(times, horizon), happened, horizon)
+    order = np.argsort(times)
+    times, happened = apply_horizon(rounding.tied(times, horizon, order=order), happened, horizon)
     named = X.to_frame() if isinstance(X, pd.Series) and X.name is not None else X
     columns = named.columns if isinstance(named, pd.DataFrame) else None
     terms = [f"x{j + 1}" for j in range(x.shape[1])] if columns is None else list(map(str, columns))
     with np.errstate(all="ignore"):
-        sums = own_sums(times, happened, x)
+        sums = own_sums(times, happened, x, order)
     # Any NaN or infinity in X reaches A, so sound data pay nothing for this check.
     if not (np.isfinite(sums.a).all() and np.isfinite(sums.b).all()):
         _refuse(~np.isfinite(x).all(axis=1), "X is missing or infinite. Drop or fill such rows.")

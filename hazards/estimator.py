@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hazards.arrays import Flags, Floats, block_rows, symmetric
+from hazards.arrays import Flags, Floats, Ints, block_rows, symmetric
 
 
 @dataclass(frozen=True)
@@ -98,13 +98,14 @@ def _running_sums(block: Floats, before: Floats) -> Floats:
     return sums.reshape(rows, terms)
 
 
-def own_sums(time: Floats, event: Flags, x: Floats) -> Sums:
+def own_sums(time: Floats, event: Flags, x: Floats, order: Ints | None = None) -> Sums:
     """A, D and B from the rows' own risk sets. `time` and `event` are (n,), `x` is (n, p).
 
-    Costs O(n log n + n p^2), and O(n) memory beside `x`. Values are taken to be finite.
+    Costs O(n log n + n p^2), and O(n) memory beside `x`. Values are taken to be finite. `order`
+    is `argsort(time)`, if the caller has it.
     """
     patients, terms = x.shape
-    order = np.argsort(time)[::-1]
+    order = (np.argsort(time) if order is None else order)[::-1]
     # The longest-lived patient is in every risk set. Measured from that row, a large offset is
     # gone before anything is multiplied, and a constant column is exactly zero.
     origin = x[order[0]]

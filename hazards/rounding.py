@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hazards.arrays import Flags, Floats
+from hazards.arrays import Flags, Floats, Ints
 
 SAME_TIME = 1e-11
 """Relative to the time, or to the median if that is longer. Subtracting one calendar year from
@@ -13,15 +13,19 @@ SAME_VALUE = 1e-14
 """Relative. Spreadsheets keep 15 digits."""
 
 
-def tied(time: Floats, horizon: float | None, windows: Sequence[float] = ()) -> Floats:
+def tied(
+    time: Floats, horizon: float | None, windows: Sequence[float] = (), order: Ints | None = None
+) -> Floats:
     """The times, with those that differ only by rounding made equal: to each other, to the
     horizon or to the end of a window.
 
-    All others are unchanged to the bit.
+    All others are unchanged to the bit. `order` is `argsort(time)`, if the caller has it; it sorts
+    the result too.
     """
     ends = [*windows, *([] if horizon is None else [horizon])]
-    every = np.append(time, ends)
-    every.sort()
+    order = np.argsort(time) if order is None else order
+    rising = time.take(order)
+    every = np.insert(rising, np.searchsorted(rising, sorted(ends)), sorted(ends))
     ordered = every[np.append(True, every[1:] != every[:-1])]
     median, steps = ordered[len(ordered) // 2], np.diff(ordered)
     near = np.flatnonzero(steps <= SAME_TIME * ordered[-1])  # A quick first cut.
@@ -30,14 +34,12 @@ def tied(time: Floats, horizon: float | None, windows: Sequence[float] = ()) -> 
         return time
     places = np.union1d(near, near + 1)
     runs = np.split(ordered[places], np.flatnonzero(~np.isin(places[:-1], near)) + 1)
-    values = []
+    time = time.copy()
     for run in runs:
         short = float(f"{run[-1]:.9g}")  # So that sites agree on the value, where they can.
         is_near = abs(short - run[-1]) <= SAME_TIME * max(short, median)
-        end = next((end for end in ends if end in run), short if is_near else run[0])
-        values += [end] * len(run)
-    rows, time = np.isin(time, ordered[places]), time.copy()
-    time[rows] = np.array(values)[np.searchsorted(ordered[places], time[rows])]
+        rows = order[np.searchsorted(rising, run[0]) : np.searchsorted(rising, run[-1], "right")]
+        time[rows] = next((end for end in ends if end in run), short if is_near else run[0])
     return time
 
 
