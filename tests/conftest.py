@@ -25,6 +25,12 @@ NEEDS = {
 }
 
 
+def pytest_configure():
+    """For the workers and all that they start, which already fill the cores."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Or each process compiles pandas anew.
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """A test is marked for what its fixtures need. One that starts a broker itself says so."""

@@ -149,8 +149,8 @@ def test_hostile_names_stay_text_in_every_new_table_and_plot(browser, tmp_path):
         eligibility={odd: {"above": 41}},
     )
     result = api.refit(api.fit(definition, frames), unadjusted=True, lasso=True)
-    for one in (api.fit(definition, frames), result):
-        assert SCRIPT in read_page(browser, one.save(tmp_path))
-    plots = list(tmp_path.glob("*.svg"))
-    assert len(plots) == 6
+    for folder, one in (("fit", api.fit(definition, frames)), ("refit", result)):
+        assert SCRIPT in read_page(browser, one.save(tmp_path / folder))
+    plots = list(tmp_path.glob("*/*.svg"))
+    assert len({plot.name for plot in plots}) == 6
     assert not any(re.search("<script|<img", plot.read_text()) for plot in plots)
