@@ -4,7 +4,8 @@ VENV := .venv
 BIN := $(VENV)/bin
 PACKAGES := audit coordinator disah hazards protocol site_agent
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c requirements.lock
-PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+# Three workers for two cores, as many tests wait for a broker or the disk.
+PYTEST := $(BIN)/python -m pytest --numprocesses 3 --dist worksteal
 # Members wait for the disk at every step, so the quick tests keep their files in memory.
 IN_MEMORY := $(if $(wildcard /dev/shm/.),TMPDIR=/dev/shm)
 

@@ -41,8 +41,9 @@ def engine(*arguments, code=0):
 def test_the_quick_tests_on_python_3_13(source):
     script = (
         "python -m venv /tmp/venv && . /tmp/venv/bin/activate && cd /source && export "
-        "PIP_NO_INDEX=1 && pip install -q --no-deps wheels/*.whl && pip install -q --no-deps -f "
-        "wheels -e . && python -V && TMPDIR=/dev/shm python -m pytest -q -n2 --dist worksteal -m"
+        "PIP_NO_INDEX=1 && pip install -q --no-deps --no-compile wheels/*.whl && "
+        "pip install -q --no-deps -f wheels -e . && python -V && "
+        "TMPDIR=/dev/shm python -m pytest -q -n2 --dist worksteal -m"
         " 'not (broker or browser or root or programs or lengthy or containers)'"
     )
     options = "--rm", "--init", "--network=none", "--shm-size=4g", f"--volume={source}:/source"
