@@ -24,9 +24,11 @@ def tied(
     """
     ends = [*windows, *([] if horizon is None else [horizon])]
     order = np.argsort(time) if order is None else order
-    rising = time.take(order)
-    every = np.insert(rising, np.searchsorted(rising, sorted(ends)), sorted(ends))
-    ordered = every[np.append(True, every[1:] != every[:-1])]
+    ordered = rising = time.take(order)
+    if ends:
+        ordered = np.insert(rising, np.searchsorted(rising, sorted(ends)), sorted(ends))
+    if (repeated := ordered[1:] == ordered[:-1]).any():
+        ordered = ordered[np.append(True, ~repeated)]
     median, steps = ordered[len(ordered) // 2], np.diff(ordered)
     near = np.flatnonzero(steps <= SAME_TIME * ordered[-1])  # A quick first cut.
     near = near[steps[near] <= SAME_TIME * np.maximum(ordered[near + 1], median)]
